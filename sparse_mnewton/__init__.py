@@ -1,0 +1,1 @@
+"""Yang's modified Newton method for large unconstrained minimisation."""

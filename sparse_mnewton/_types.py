@@ -1,0 +1,12 @@
+"""Type aliases shared by the stages."""
+
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Vector: TypeAlias = NDArray[np.float64]
+LinearMap: TypeAlias = Callable[[Vector], Vector]
+
+EPS = float(np.finfo(np.float64).eps)
