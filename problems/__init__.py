@@ -1,0 +1,34 @@
+"""Unconstrained test problems that scale with n. They know nothing of any solver.
+
+``CATALOGUE[name](n)`` builds a problem with about n unknowns; grids round n to a square or a cube.
+"""
+
+from collections.abc import Callable
+
+from .chains import cosine, curly10, double_wells, rosenbrock_pairs
+from .deblurring import deblurring
+from .problem import Problem
+from .quasilinear import minimal_surface, p_laplace
+from .ridge import logistic, noncvxu2
+from .semilinear import allen_cahn, bratu2d, bratu3d, ginzburg_landau
+
+__all__ = ["CATALOGUE", "Problem"]
+
+CATALOGUE: dict[str, Callable[[int], Problem]] = {
+    build.__name__: build
+    for build in (
+        bratu2d,
+        bratu3d,
+        minimal_surface,
+        p_laplace,
+        allen_cahn,
+        ginzburg_landau,
+        double_wells,
+        cosine,
+        curly10,
+        rosenbrock_pairs,
+        noncvxu2,
+        logistic,
+        deblurring,
+    )
+}
