@@ -1,0 +1,125 @@
+"""Run sparse_mnewton or a peer under one referee: `run("ipopt", problem, budget=Budget(seconds=60))`."""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from sparse_mnewton._types import Vector
+
+from . import adapters
+from .referee import Budget, Problem, Referee, max_norm
+
+__all__ = ["SOLVERS", "Budget", "Outcome", "Problem", "Referee", "Solver", "run", "tolerance"]
+
+
+@dataclass(frozen=True)
+class Solver:
+    """An adapter, the module that it needs, and whether it needs the Hessian as a matrix."""
+
+    solve: Callable[..., tuple[Vector, str]]
+    module: str
+    needs_matrix: bool
+
+    def load(self) -> None:
+        """Import the solver; ImportError if it is not installed."""
+        if self.module.startswith("galahad."):
+            adapters.import_galahad(self.module.removeprefix("galahad."))
+        import_module(self.module)
+
+
+def _scipy(method: str) -> Solver:
+    return Solver(partial(adapters.scipy_newton, method=method), "scipy.optimize", method == "trust-exact")
+
+
+def _galahad(package: str, **options: Any) -> Solver:
+    return Solver(partial(adapters.galahad, package=package, **options), f"galahad.{package}", True)
+
+
+SOLVERS = {
+    "mnewton": Solver(partial(adapters.mnewton, products=False), "sparse_mnewton", False),
+    "mnewton-products": Solver(partial(adapters.mnewton, products=True), "sparse_mnewton", False),
+    "trust-exact": _scipy("trust-exact"),
+    "trust-krylov": _scipy("trust-krylov"),
+    "trust-ncg": _scipy("trust-ncg"),
+    "newton-cg": _scipy("Newton-CG"),
+    "l-bfgs-b": Solver(adapters.lbfgsb, "scipy.optimize", False),
+    "cg-descent": Solver(adapters.cg_descent, "pycgdescent", False),
+    "ipopt": Solver(adapters.ipopt, "cyipopt", True),
+    "tru": _galahad("tru"),  # the defaults: Lanczos on the subproblem, with a diagonal preconditioner
+    "arc": _galahad("arc"),
+    "tru-direct": _galahad("tru", subproblem_direct=True),  # the subproblem by factorisation
+    "arc-direct": _galahad("arc", subproblem_direct=True),
+}
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """How a run ended. `fun` and `gnorm` are the referee's own evaluation at the last iterate.
+
+    `status` is "solved", "budget", "time", "stalled" (the solver gave up), "non-finite" (at the last
+    iterate) or "error" (the solver raised). `nit` counts accepted steps.
+    """
+
+    status: str
+    message: str
+    fun: float
+    gnorm: float
+    seconds: float
+    work: int
+    nit: int
+    nfev: int
+    njev: int
+    nhev: int
+    nhessp: int
+
+    @property
+    def solved(self) -> bool:
+        return self.status == "solved"
+
+
+def tolerance(problem: Problem) -> float:
+    """The common test is max|g| <= 1e-6 min(1, max|g(x0)|)."""
+    return 1e-6 * min(1.0, max_norm(problem.jac(problem.x0)))
+
+
+def run(
+    solver: str | Solver,
+    problem: Problem,
+    *,
+    gtol: float | None = None,
+    budget: Budget | None = None,
+    **options: Any,
+) -> Outcome:
+    """Run a solver until max|g| <= gtol (default: `tolerance`). `options` go to the solver itself."""
+    entry = SOLVERS[solver] if isinstance(solver, str) else solver
+    if entry.needs_matrix and problem.hess is None:
+        raise ValueError(f"{solver} needs the Hessian as a matrix, and {problem.name} has none.")
+    entry.load()
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        referee = Referee(problem, tolerance(problem) if gtol is None else gtol, budget or Budget())
+        status, message = _play(entry, referee, options)
+        seconds = referee.seconds
+        f, gnorm = float(problem.fun(referee.x)), max_norm(problem.jac(referee.x))
+    if not (math.isfinite(f) and math.isfinite(gnorm)):
+        status = "non-finite"
+    elif gnorm <= referee.gtol:
+        status = "solved"
+    counts = (referee.work, referee.nit, referee.nfev, referee.njev, referee.nhev, referee.nhessp)
+    return Outcome(status, message, f, gnorm, seconds, *counts)
+
+
+def _play(solver: Solver, referee: Referee, options: dict[str, Any]) -> tuple[str, str]:
+    try:
+        x, message = solver.solve(referee, **options)
+        referee.iterate(x)
+    except Exception as error:  # the whistle can come back wrapped by a compiled solver
+        if referee.verdict is not None:
+            return referee.verdict, ""
+        return "error", f"{type(error).__name__}: {error}"
+    return "stalled", message

@@ -1,0 +1,153 @@
+"""One function per solver: run it through the referee, and return its last point and its message.
+
+Each peer keeps its default algorithm. Only its own tolerances and limits are lifted, so that it
+goes on until the referee stops it or it can make no progress.
+"""
+
+import os
+from collections.abc import Callable
+from importlib import import_module
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse as sp
+
+from sparse_mnewton._types import Vector
+
+from .referee import Referee
+from .triangle import LowerTriangle
+
+NO_LIMIT = 2**31 - 2
+TINY = 1e-300
+
+
+def mnewton(referee: Referee, *, products: bool, **options: Any) -> tuple[Vector, str]:
+    hessian = {"hessp": referee.hessp} if products or referee.problem.hess is None else {"hess": referee.hess}
+    options = {"gtol": referee.gtol, "maxiter": NO_LIMIT, **hessian, **options}
+    result = import_module("sparse_mnewton").minimize(
+        referee.fun, referee.x0, jac=referee.jac, callback=referee.iterate, **options
+    )
+    return result.x, result.message
+
+
+def scipy_newton(referee: Referee, *, method: str, **options: Any) -> tuple[Vector, str]:
+    """trust-exact on the dense matrix; trust-krylov, trust-ncg and Newton-CG on products."""
+    hessian: dict[str, Any] = {"hessp": referee.hessp}
+    if method == "trust-exact":
+        hessian = {"hess": lambda x: sp.csr_array(referee.hess(x)).toarray()}
+    # The default cap on the radius, 1000, is a limit like any other: it loses badly scaled problems.
+    limits = {"xtol": 0.0} if method == "Newton-CG" else {"gtol": TINY, "max_trust_radius": 1e100}
+    result = scipy.optimize.minimize(
+        referee.fun,
+        referee.x0,
+        method=method,
+        jac=referee.jac,
+        callback=referee.iterate,
+        options={"maxiter": NO_LIMIT, **limits, **options},
+        **hessian,
+    )
+    return result.x, result.message
+
+
+def lbfgsb(referee: Referee, **options: Any) -> tuple[Vector, str]:
+    options = {"ftol": 0.0, "gtol": 0.0, "maxiter": NO_LIMIT, "maxfun": NO_LIMIT, "maxls": 100, **options}
+    result = scipy.optimize.minimize(
+        referee.fun_and_jac,
+        referee.x0,
+        method="L-BFGS-B",
+        jac=True,
+        callback=referee.iterate,
+        options=options,
+    )
+    return result.x, result.message
+
+
+def cg_descent(referee: Referee, **options: Any) -> tuple[Vector, str]:
+    def jac(g: Vector, x: Vector) -> None:
+        g[:] = referee.jac(x)
+
+    def funjac(g: Vector, x: Vector) -> float:
+        f, g[:] = referee.fun_and_jac(x)
+        return f
+
+    def callback(info: Any) -> int:
+        referee.iterate(info.x)
+        return 1
+
+    # Its own test is the referee's. It also needs it: the callback misses the last iterate.
+    result = import_module("pycgdescent").minimize(
+        referee.fun, referee.x0, jac=jac, funjac=funjac, tol=referee.gtol, callback=callback, options=options
+    )
+    return result.x, result.message
+
+
+def ipopt(referee: Referee, **options: Any) -> tuple[Vector, str]:
+    triangle = LowerTriangle(referee.problem)
+
+    def hessian(x: Vector, _multipliers: Vector, factor: float) -> Vector:
+        referee.iterate(x)  # IPOPT asks for the Hessian at its iterates and nowhere else
+        return factor * triangle.values(referee.hess(x))
+
+    callbacks = SimpleNamespace(
+        objective=referee.fun,
+        gradient=referee.jac,
+        hessian=hessian,
+        hessianstructure=lambda: (triangle.rows, triangle.columns),
+        intermediate=lambda *_: referee.verdict is None,
+    )
+    solver = import_module("cyipopt").Problem(n=referee.x0.size, m=0, problem_obj=callbacks)
+    limits = {"tol": TINY, "acceptable_iter": 0, "max_iter": NO_LIMIT, "diverging_iterates_tol": 1e300}
+    for name, value in {"print_level": 0, "sb": "yes", **limits, **options}.items():
+        solver.add_option(name, value)
+    x, info = solver.solve(referee.x0)
+    return x, info["status_msg"].decode()
+
+
+def import_galahad(package: str) -> Any:
+    """Import with the OpenMP settings that GALAHAD demands, but stay free to run on any core."""
+    os.environ.update(OMP_CANCELLATION="TRUE", OMP_PROC_BIND="TRUE")
+    cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+    module = import_module(f"galahad.{package}")
+    if cores:
+        os.sched_setaffinity(0, cores)
+    return module
+
+
+def galahad(referee: Referee, *, package: str, **options: Any) -> tuple[Vector, str]:
+    """TRU or ARC. Their Python interface takes the Hessian as a matrix only."""
+    solver, triangle = import_galahad(package), LowerTriangle(referee.problem)
+    n, entries = referee.x0.size, triangle.rows.size
+
+    def jac(x: Vector) -> Vector:
+        referee.iterate(x)  # both ask for the gradient at accepted points only
+        return referee.jac(x)
+
+    # GALAHAD takes an exception for a bad point and tries another. So once there is one, it is
+    # shown an unbounded function with no gradient, at which it returns.
+    raised: list[Exception] = []
+
+    def guard(function: Callable[[Vector], Any], farewell: Any) -> Callable[[Vector], Any]:
+        def guarded(x: Vector) -> Any:
+            if not raised:
+                try:
+                    return function(x)
+                except Exception as error:
+                    raised.append(error)
+            return farewell
+
+        return guarded
+
+    limits = {"maxit": NO_LIMIT, "stop_g_absolute": 0.0, "stop_g_relative": 0.0, "stop_s": 0.0}
+    limits |= {"obj_unbounded": -1e200} | ({"maximum_radius": 1e100} if package == "tru" else {})
+    settings = solver.initialize() | {"alive_unit": 0, "error": 0, "out": 0} | limits | options
+    solver.load(n, "coordinate", entries, triangle.rows, triangle.columns, None, settings)
+    hess = guard(lambda x: triangle.values(referee.hess(x)), np.zeros(entries))
+    try:
+        x, _ = solver.solve(n, entries, referee.x0, guard(referee.fun, -1e250), guard(jac, np.zeros(n)), hess)
+        if raised:
+            raise raised[0]
+        return np.array(x), f"status {solver.information()['status']}"
+    finally:
+        solver.terminate()
