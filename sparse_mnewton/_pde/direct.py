@@ -1,0 +1,30 @@
+"""The default solver for the state Jacobian."""
+
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from .._types import LinearMap
+
+
+def factorize(A: sparse.csr_array, symmetric: bool) -> tuple[LinearMap, LinearMap]:
+    """Return solves with A and with its transpose."""
+    diagonal = A.diagonal()
+    # A saddle-point matrix needs pivots off the diagonal, which would ruin a symmetric ordering.
+    if symmetric and (diagonal.min() > 0 or diagonal.max() < 0):
+        solve = _symmetric_lu(A)
+        return solve, solve
+    lu = splu(A.tocsc())
+    return lu.solve, partial(lu.solve, trans="T")
+
+
+def _symmetric_lu(A: sparse.csr_array) -> LinearMap:
+    # Minimum degree breaks ties by index: on a refined mesh, a banded numbering halves its fill.
+    order = reverse_cuthill_mckee(A, symmetric_mode=True)
+    back = np.argsort(order)
+    options = {"SymmetricMode": True}
+    lu = splu(A[order][:, order].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, options=options)
+    return lambda b: lu.solve(b[order])[back]
