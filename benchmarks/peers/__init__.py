@@ -12,7 +12,7 @@ import numpy as np
 
 from sparse_mnewton._types import Vector
 
-from . import adapters
+from . import adapters, tao
 from .referee import Budget, Problem, Referee, max_norm
 
 __all__ = ["SOLVERS", "Budget", "Outcome", "Problem", "Referee", "Solver", "run", "tolerance"]
@@ -55,6 +55,11 @@ SOLVERS = {
     "arc": _galahad("arc"),
     "tru-direct": _galahad("tru", subproblem_direct=True),  # the subproblem by factorisation
     "arc-direct": _galahad("arc", subproblem_direct=True),
+    "tao": Solver(tao.nls, "petsc4py.PETSc", True),
+    "tao-hypre": Solver(partial(tao.nls, pc="hypre"), "petsc4py.PETSc", True),
+    "tao-cholesky": Solver(partial(tao.nls, pc="cholmod"), "petsc4py.PETSc", True),
+    "tao-mumps": Solver(partial(tao.nls, pc="mumps"), "petsc4py.PETSc", True),
+    "tao-products": Solver(partial(tao.nls, products=True), "petsc4py.PETSc", False),
 }
 
 
