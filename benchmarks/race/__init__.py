@@ -1,0 +1,1 @@
+"""A race against other solvers on the large problems: python -m benchmarks.race"""
