@@ -1,0 +1,167 @@
+"""Preconditioned conjugate gradients that watch for negative curvature."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from .._operator import Operator
+from .._status import Status, Stop, non_finite_hessian
+from .._types import LinearMap, Vector
+from .system import Indefinite, Solution, System
+
+
+class BadPreconditioner(Exception):
+    """The preconditioner is not finite and positive definite, and the system is not to blame."""
+
+
+class ConjugateGradients:
+    """One solve from x = 0, which can be paused. One product and two reductions per iteration.
+
+    Without a preconditioner of its own it uses the metric. Residuals are measured in the Euclidean norm,
+    or under a metric in the norm of the preconditioner, which does not depend on the mesh.
+    """
+
+    def __init__(self, system: System, b: Vector, precondition: LinearMap | None = None) -> None:
+        self._system, self._space = system, system.space
+        self._lanczos = precondition is None
+        self._precondition = precondition or (self._space.riesz if self._space.metric else None)
+        self._scale = self._space.max_abs(b) or 1.0  # keeps the squares in range
+        self._r = b / self._scale
+        self._x, self._p = np.zeros(b.size), np.zeros(b.size)
+        self._alphas: list[float] = []
+        self._betas: list[float] = []
+        self._quotients = (math.inf, -math.inf)
+        self._rz = math.inf
+        self._turn(self._space.kernels.dots((self._r, self._r))[0])
+        self._initial = self._size()
+
+    @property
+    def iterations(self) -> int:
+        return len(self._alphas)
+
+    @property
+    def residual(self) -> float:
+        return self._size() / self._initial if self._initial else 0.0
+
+    @property
+    def euclidean_residual(self) -> float:
+        return self._scale * math.sqrt(self._rr)
+
+    def _size(self) -> float:
+        return math.sqrt(self._rz if self._space.metric else self._rr)
+
+    def run(self, tol: float, maxiter: float) -> bool:
+        """Iterate until the residual is below `tol` (True) or `maxiter` iterations are done in all."""
+        while self.residual > tol and self.iterations < maxiter:
+            self.step(tol)
+        return self.residual <= tol
+
+    def step(self, tol: float = 0.0) -> None:
+        space, shift, p = self._space, self._system.shift, self._p
+        space.poll()
+        Hp, Mp = self._system.hessian(p), space.mass(p)
+        pHp, pMp = space.dots((p, Hp), (p, Mp))
+        if not math.isfinite(pHp):
+            raise non_finite_hessian()
+        if pHp + shift * pMp <= 0:
+            raise Indefinite(p)
+        self._quotients = min(self._quotients[0], pHp / pMp), max(self._quotients[1], pHp / pMp)
+        alpha = self._rz / (pHp + shift * pMp)
+        self._alphas.append(alpha)
+        rr = space.kernels.cg_update(alpha, shift, p, Hp, Mp, self._x, self._r)
+        if not (space.metric or space.distributed) and math.sqrt(rr) <= tol * self._initial:
+            self._rr = rr  # finished, so the preconditioner can rest
+            return
+        self._turn(rr)
+
+    def _turn(self, local_rr: float) -> None:
+        """The next search direction."""
+        space, r = self._space, self._r
+        z = r if self._precondition is None else self._precondition(r)
+        self._rr, rz = space.sum(local_rr, local_rr if z is r else space.kernels.dots((r, z))[0])
+        if not math.isfinite(self._rr):  # a curvature so near zero that the step overflowed
+            raise Indefinite()
+        if self._rr > 0 and not 0 < rz < math.inf:
+            if math.isfinite(rz):
+                self._system.require_positive_along(z)
+            raise BadPreconditioner
+        self._betas.append(rz / self._rz)
+        space.kernels.axpby(1.0, z, self._betas[-1], self._p)
+        self._rz = rz
+
+    def ritz_values(self) -> tuple[float, float]:
+        """The extreme Ritz values of the preconditioned system, from CG's own coefficients."""
+        k = self.iterations
+        inverse, beta = 1 / np.array(self._alphas), np.array(self._betas[1:k])
+        scale = inverse.max()
+        inverse /= scale
+        diagonal = inverse.copy()
+        diagonal[1:] += beta * inverse[:-1]
+        if k == 1:
+            return float(scale), float(scale)
+        off_diagonal = np.sqrt(beta) * inverse[:-1]
+        low, high = (
+            scale * eigvalsh_tridiagonal(diagonal, off_diagonal, "i", (i, i), check_finite=False)[0]
+            for i in (0, k - 1)
+        )
+        return float(low), float(high)
+
+    @property
+    def x(self) -> Vector:
+        return self._x * self._scale
+
+    def solution(self) -> Solution:
+        spectrum = self._quotients if self.iterations else None
+        if self._lanczos and self.iterations:
+            low, high = self.ritz_values()
+            spectrum = max(low, 0.0) - self._system.shift, high - self._system.shift
+        return Solution(self.x, self.residual, spectrum, self._lanczos)
+
+
+def probe(system: System, precondition: LinearMap | None, effort: int) -> tuple[Solution, bool]:
+    """Look for negative curvature by solving with a standard normal right-hand side b.
+
+    While CG meets only positive curvature, it cannot shrink the part of the residual that lies along a
+    direction w of negative curvature. So ‖r‖ ≤ c shows that there is no such w, or that |wᵀb| ≤ c‖w‖,
+    which has a probability below c. Each iteration also amplifies that part, so c is relaxed as they pass.
+
+    Raises Indefinite, or returns the solution and whether the residual fell that far.
+    """
+    cg = ConjugateGradients(system, system.space.random(), precondition)
+    while cg.iterations < effort:
+        cg.step()
+        if cg.euclidean_residual <= min(0.1, 1e-4 * 4.0 ** min(cg.iterations, 9)):
+            return cg.solution(), True
+    return cg.solution(), False
+
+
+def probe_with_foreign(
+    system: System, precondition: LinearMap, effort: int, follows_hessian: bool
+) -> Solution:
+    """`probe`, with a preconditioner that is not known to be definite.
+
+    An indefinite inverse of an indefinite system hides the negative curvature from CG. But weak negative
+    curvature is then at the very end of the preconditioner's own spectrum, and strong negative curvature
+    at the end of the Hessian's, so a few iterations on each look for it.
+    """
+    space = system.space
+    try:
+        probe(replace(system, hessian=Operator(precondition), shift=0.0, space=space.euclidean()), None, 10)
+    except Indefinite as proof:
+        if proof.vector is not None:
+            system.require_positive_along(precondition(proof.vector))
+        raise BadPreconditioner from None
+    except Stop as stop:
+        if stop.status is Status.NON_FINITE:
+            raise BadPreconditioner from None
+        raise
+    if follows_hessian:
+        probe(system, None, 15)
+    return probe(system, precondition, effort)[0]
+
+
+def iteration_limit(n: int) -> int:
+    """Rounding can make CG need several times n iterations. Past that the step is used as it stands."""
+    return min(20 * n + 20, 20_000)

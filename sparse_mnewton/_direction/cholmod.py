@@ -1,0 +1,98 @@
+"""`linear_solver="cholmod"`: CHOLMOD, through scikit-sparse 0.4 or 0.5. No other module imports it."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._extras import optional, require
+from .._process import quiet, serial_openmp
+from .._types import LinearMap, Vector
+from .fill import Fill, column_counts, envelope
+from .sparse_direct import SparseDirectSolver
+from .system import Indefinite
+
+_METIS_FLOPS_PER_ENTRY = 3e4  # of the matrix. Below this, METIS takes longer than it saves.
+
+
+def has_cholmod() -> bool:
+    return optional("sksparse.cholmod") is not None
+
+
+def is_narrow(matrix: sparse.csr_array, band: Fill) -> bool:
+    """Whether the order as given causes so little fill that no other need be sought."""
+    return band.entries <= 1.5 * (matrix.nnz + matrix.shape[0])
+
+
+class CholmodSolver(SparseDirectSolver):
+    name = "cholmod"
+    bytes_per_entry = 14.0
+    slowness = 1.0
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._library = require("sksparse.cholmod", "cholmod", 'linear_solver="cholmod" (scikit-sparse)')
+        self._modern = hasattr(self._library, "CholeskyFactor")
+        self._factor: Any = None
+        self._index: type[np.signedinteger[Any]] = np.int32
+
+    def _analyse(self, pattern: sparse.csr_array) -> Fill:
+        self._index, self._factor = np.int32, None
+        fill = envelope(pattern)
+        if is_narrow(pattern, fill):
+            self._order(pattern, "natural", "simplicial" if fill.flops < 40 * fill.entries else "auto")
+            return fill
+        fill = self._count(pattern, "amd")
+        if fill.flops > _METIS_FLOPS_PER_ENTRY * pattern.nnz and fill.entries < 5e9:
+            fill = self._count(pattern, "default")  # the better of AMD and METIS
+        return fill
+
+    def _count(self, pattern: sparse.csr_array, ordering: str) -> Fill:
+        try:
+            self._order(pattern, ordering, "auto")
+        except self._library.CholmodError:  # the factor outgrows 32-bit indices
+            self._index = np.int64
+            self._order(pattern, ordering, "auto")
+        counts = self._factor.colcount if self._modern else column_counts(pattern, self._factor.P())
+        return Fill.from_counts(counts)
+
+    def _order(self, pattern: sparse.csr_array, ordering: str, mode: str) -> None:
+        matrix = self._columns(pattern)
+        if self._modern:
+            self._factor = self._library.CholeskyFactor(matrix, order=ordering, supernodal_mode=mode)
+        else:
+            self._factor = self._library.analyze(matrix, mode=mode, ordering_method=ordering)
+
+    def _columns(self, matrix: sparse.csr_array) -> sparse.csc_matrix:
+        """The rows of a symmetric matrix are its columns, so nothing is converted."""
+        columns = sparse.csc_matrix(matrix.shape)
+        columns.data = np.require(matrix.data, np.float64, "W")
+        columns.indices = matrix.indices.astype(self._index, copy=False)
+        columns.indptr = matrix.indptr.astype(self._index, copy=False)
+        columns.has_canonical_format = True
+        return columns
+
+    def _factorise(self, matrix: sparse.csr_array, beta: float) -> LinearMap:
+        library, factor = self._library, self._factor
+        try:
+            with serial_openmp():
+                if self._modern:
+                    factor.factorize(self._columns(matrix), ldl=False, beta=beta)
+                else:
+                    factor.cholesky_inplace(self._columns(matrix), beta=beta)
+        except library.CholmodNotPositiveDefiniteError:
+            raise Indefinite() from None
+        except library.CholmodOutOfMemoryError as error:
+            raise MemoryError(str(error)) from error
+        if not self._modern:
+            if not (factor.D() > 0).all():  # 0.4 falls back on LDLᵀ without a word
+                raise Indefinite()
+            return factor.solve_A
+        if not factor.rcond > 0:
+            raise Indefinite()
+
+        def solve(b: Vector) -> Vector:
+            with quiet(library.CholmodWarning, "Matrix is nearly singular"):
+                return factor.solve(b)
+
+        return solve

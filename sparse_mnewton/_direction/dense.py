@@ -1,0 +1,42 @@
+"""`linear_solver="dense"`: LAPACK's Cholesky factorisation."""
+
+import math
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._operator import Operator
+from .._space import Space
+from .._status import non_finite_hessian
+from .._types import LinearMap
+from .system import DirectSolver, Indefinite, System
+
+_LARGEST = 5000  # unknowns, for a Hessian that is not dense already
+
+
+class DenseSolver(DirectSolver):
+    name = "dense"
+
+    def prepare(self, hessian: Operator, space: Space) -> None:
+        n = space.n
+        if n > _LARGEST and not isinstance(hessian.matrix, np.ndarray):
+            raise ValueError(
+                f'linear_solver="dense" would make a {n} × {n} Hessian dense ({8e-9 * n * n:.1f} GB). '
+                'Use linear_solver="auto".'
+            )
+        if hessian.matrix is None:
+            hessian.to_dense(n)
+
+    def factorise(self, system: System) -> LinearMap:
+        n, metric = system.space.n, system.space.metric
+        matrix = system.hessian.to_dense(n).copy()
+        if not math.isfinite(matrix.sum()):
+            raise non_finite_hessian()
+        if metric is None:
+            matrix.flat[:: n + 1] += system.shift
+        elif system.shift:
+            matrix += system.shift * Operator(metric.apply, metric.matrix).to_dense(n)
+        factor, info = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+        if info:
+            raise Indefinite()
+        return lambda b: lapack.dpotrs(factor, b, lower=True)[0]

@@ -1,0 +1,87 @@
+"""`linear_solver="cg"`: CG with the user's preconditioner, the metric, the diagonal or none."""
+
+from collections.abc import Callable
+from typing import Any
+
+from scipy.sparse.linalg import LinearOperator
+
+from .._inputs import as_operator, is_petsc, user_map
+from .._space import Space
+from .._types import LinearMap, Vector
+from .cg import BadPreconditioner, ConjugateGradients, iteration_limit, probe, probe_with_foreign
+from .system import Indefinite, LinearSolver, Solution, System
+
+
+class CgSolver(LinearSolver):
+    name = "cg"
+
+    def __init__(self, precond: Any = None) -> None:
+        self._precond = precond
+        self._is_factory = callable(precond) and not (hasattr(precond, "shape") or is_petsc(precond))
+
+    def preconditioner(self, system: System) -> LinearMap | None:
+        if self._precond is None:
+            return jacobi(system)
+        if self._is_factory:
+            self.inverse = _read(self._precond(system.x.copy(), system.shift), system.space)
+        elif self.inverse is None:
+            self.inverse = _read(self._precond, system.space)
+        return self.inverse
+
+    def solve(self, system: System, b: Vector, tol: float) -> Solution:
+        def run(precondition: LinearMap | None) -> Solution:
+            cg = ConjugateGradients(system, b, precondition)
+            cg.run(tol, iteration_limit(system.space.n))
+            return cg.solution()
+
+        return self._preconditioned(system, run)
+
+    def certify(self, system: System, effort: int) -> Solution:
+        def run(precondition: LinearMap | None) -> Solution:
+            if precondition is None or self._precond is None:
+                return probe(system, precondition, effort)[0]
+            return probe_with_foreign(system, precondition, effort, self._is_factory)
+
+        return self._preconditioned(system, run)
+
+    def _preconditioned(self, system: System, run: Callable[[LinearMap | None], Solution]) -> Solution:
+        try:
+            return run(self.preconditioner(system))
+        except Indefinite:
+            if self._is_factory:
+                self.inverse = None
+            raise
+        except BadPreconditioner:
+            self.inverse = None
+        if self._precond is None:
+            return run(None)
+        if self._is_factory:  # the inverse of an indefinite system is not the user's fault
+            probe(system, None, iteration_limit(system.space.n))
+        raise ValueError(
+            "precond is not positive definite, or gave non-finite values. "
+            "It must be a symmetric positive definite approximation of the inverse Hessian."
+        )
+
+
+def jacobi(system: System) -> LinearMap | None:
+    """Diagonal scaling, where it is safe and worth its cost. It slows CG on a shifted indefinite H."""
+    if system.space.metric or not system.has_entries:
+        return None
+    diagonal = system.diagonal()
+    smallest = diagonal.min()
+    if smallest <= system.shift or diagonal.max() < 10 * smallest:
+        return None
+    return (1 / diagonal).__mul__
+
+
+def _read(value: Any, space: Space) -> LinearMap:
+    with space.together():
+        if is_petsc(value):
+            from .petsc import mat_product
+
+            apply = mat_product(value, space, "precond")
+        else:
+            operator = as_operator(value, space.size, "precond")
+            function = operator.matvec if isinstance(operator, LinearOperator) else operator.dot
+            apply = user_map(function, space, "precond")
+    return lambda r: apply(r).copy()

@@ -1,0 +1,106 @@
+"""What the linear solvers share: the system (H + μM) d = b, and the ways to answer it."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._operator import Operator
+from .._space import Space
+from .._types import LinearMap, Vector
+
+
+class Indefinite(Exception):
+    """H + μM has proved not to be positive definite, with a vector that shows it where there is one."""
+
+    def __init__(self, vector: Vector | None = None) -> None:
+        super().__init__("the shifted Hessian is not positive definite")
+        self.vector = vector
+
+
+@dataclass(frozen=True)
+class System:
+    """H + μM, which is the paper's B = γM + (1 − γ)H divided by 1 − γ."""
+
+    space: Space
+    hessian: Operator
+    shift: float
+    x: Vector  # where H was evaluated
+    condition: float = 1.0  # as far as the eigen stage knows it: a lower bound
+
+    def assembled(self) -> Any:
+        """H + μM as CSR, not to be written to."""
+        H = self.hessian.matrix
+        H = H if sparse.issparse(H) else sparse.csr_array(H)
+        if self.shift == 0:
+            return H
+        metric = self.space.metric
+        return H + self.shift * (metric.matrix if metric else sparse.eye_array(H.shape[0], format="csr"))
+
+    def diagonal(self) -> Vector:
+        metric = self.space.metric
+        return self.hessian.matrix.diagonal() + self.shift * (metric.matrix.diagonal() if metric else 1.0)
+
+    def require_positive_diagonal(self) -> None:
+        diagonal = self.diagonal()
+        if diagonal.min() <= 0:
+            raise Indefinite((diagonal <= 0) * self.space.random())
+
+    def require_positive_along(self, v: Vector) -> None:
+        vHv, vMv = self.space.dots((v, self.hessian(v)), (v, self.space.mass(v)))
+        if vHv + self.shift * vMv < 0:
+            raise Indefinite(v.copy())
+
+    @property
+    def has_entries(self) -> bool:
+        matrices = [self.hessian.matrix] + ([self.space.metric.matrix] if self.space.metric else [])
+        return all(sparse.issparse(matrix) or isinstance(matrix, np.ndarray) for matrix in matrices)
+
+
+@dataclass(frozen=True)
+class Solution:
+    vector: Vector
+    residual: float = 0.0  # relative
+    spectrum: tuple[float, float] | None = None  # values inside that of (H, M), met on the way
+    lanczos: bool = False  # whether they are Ritz values, which approach both its ends
+
+
+class LinearSolver(ABC):
+    name: str
+    inverse: LinearMap | None = None  # approximates that of the last system, where one is at hand
+
+    @abstractmethod
+    def solve(self, system: System, b: Vector, tol: float) -> Solution:
+        """Solve to the relative residual `tol`, or as near as bounded work gets. May raise Indefinite."""
+
+    @abstractmethod
+    def certify(self, system: System, effort: int) -> Solution | None:
+        """Raise Indefinite unless the system appears positive definite, within `effort` iterations."""
+
+    def prepare(self, hessian: Operator, space: Space) -> None:  # noqa: B027
+        """See the Hessian before the eigen stage does."""
+
+    def close(self) -> None:  # noqa: B027
+        """Free what the garbage collector must not be left to free."""
+
+
+class DirectSolver(LinearSolver):
+    """A Cholesky factorisation of every system. That it succeeds proves definiteness."""
+
+    @abstractmethod
+    def factorise(self, system: System) -> LinearMap:
+        """The inverse of the system. It may replace, and so spoil, the one returned before."""
+
+    def _refresh(self, system: System) -> LinearMap:
+        self.inverse = None
+        system.space.poll()
+        self.inverse = self.factorise(system)
+        return self.inverse
+
+    def solve(self, system: System, b: Vector, tol: float) -> Solution:
+        return Solution(self._refresh(system)(b))
+
+    def certify(self, system: System, effort: int) -> None:
+        self._refresh(system)

@@ -1,0 +1,1 @@
+"""The eigen stage: the extreme eigenvalues of H, or of the pencil (H, M)."""

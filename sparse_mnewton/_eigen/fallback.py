@@ -1,0 +1,109 @@
+"""The paper's "conventional method", for when the geodesic CG is slow or wrong: LOBPCG, or LAPACK."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.linalg import lobpcg as scipy_lobpcg
+
+from .._operator import Operator
+from .._process import quiet
+from .._space import Space
+from .._status import non_finite_hessian
+from .._types import LinearMap, Vector
+from .geodesic import HIGHEST, Pair, geodesic_cg
+
+
+def lapack_extremes(H: Operator, space: Space) -> tuple[Pair, Pair]:
+    """The lowest and highest eigenpairs of a small operator."""
+    matrix = H.to_dense(space.n)
+    if not math.isfinite(matrix.sum()):
+        raise non_finite_hessian()
+    if space.metric is None:
+        values, vectors = np.linalg.eigh(matrix)
+    else:
+        mass = Operator(space.metric.apply, space.metric.matrix).to_dense(space.n)
+        values, vectors = linalg.eigh(matrix, mass, check_finite=False)
+    low, high = (Pair(float(values[i]), vectors[:, i].copy(), 0.0, 0, True, "lapack") for i in (0, -1))
+    return low, high
+
+
+def lobpcg(
+    H: LinearMap,
+    space: Space,
+    start: Vector,
+    end: int,
+    maxiter: int,
+    scale: float,
+    tol: float,
+    precondition: LinearMap | None = None,
+) -> Pair:
+    """Improve `start`, until the residual is below tol × scale, where scale is about ‖H‖."""
+    factor = (-1 if end == HIGHEST else 1) / (scale or 1.0)  # SciPy's tolerance is absolute
+
+    def product(v: Vector) -> Vector:
+        space.poll()
+        return factor * H(v)
+
+    # SciPy's has no communicator, and turns to a dense method of its own below n = 5.
+    method = _lobpcg_in_space if space.distributed or space.n < 5 else _lobpcg_from_scipy
+    vector = method(product, space, start / space.norm(start), maxiter, tol, precondition or space.riesz)
+    return replace(geodesic_cg(H, space, vector, end, 0, atol=tol * scale), method="lobpcg")
+
+
+def _lobpcg_from_scipy(
+    H: LinearMap, space: Space, x: Vector, maxiter: int, tol: float, precondition: LinearMap
+) -> Vector:
+    def on_column(function: LinearMap) -> LinearMap:
+        def apply(column: Vector) -> Vector:
+            image = function(np.ascontiguousarray(column[:, 0]))
+            if not math.isfinite(image.sum()):
+                raise non_finite_hessian()
+            return image[:, None].copy()
+
+        return apply
+
+    # It warns when it has not converged. The caller reads the residual instead.
+    with quiet(UserWarning, "Exited|Failed|eigh failed"), quiet(linalg.LinAlgWarning):
+        _, vectors = scipy_lobpcg(
+            on_column(H),
+            x[:, None].copy(),
+            B=on_column(space.mass) if space.metric else None,
+            M=on_column(precondition),
+            tol=tol,
+            maxiter=maxiter,
+            largest=False,
+        )
+    return np.ascontiguousarray(vectors[:, 0])
+
+
+def _lobpcg_in_space(
+    H: LinearMap, space: Space, x: Vector, maxiter: int, tol: float, precondition: LinearMap
+) -> Vector:
+    """Rayleigh–Ritz on the iterate, its preconditioned residual and its last move. One reduction each."""
+
+    def with_images(v: Vector) -> Vector:
+        return np.array([v, H(v), space.mass(v)])
+
+    current, last_move = with_images(x), []
+    rho = space.dot(current[0], current[1])
+    for _ in range(maxiter):
+        r = current[1] - rho * current[2]
+        basis = np.array([current, with_images(precondition(r)), *last_move])
+        local = np.array([basis[:, 0] @ basis[:, image].T for image in (1, 2)])
+        squared_residual, *sums = space.sum(float(r @ r), *local.ravel())
+        if not math.isfinite(sum(sums)):
+            raise non_finite_hessian()
+        if squared_residual <= tol**2:
+            break
+        stiffness, gram = np.reshape(sums, local.shape)
+        unit = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+        sizes, axes = np.linalg.eigh(gram * np.outer(unit, unit))
+        independent = sizes > 1e-12
+        frame = unit[:, None] * axes[:, independent] / np.sqrt(sizes[independent])
+        values, vectors = np.linalg.eigh(frame.T @ stiffness @ frame)
+        rho, weights = float(values[0]), frame @ vectors[:, 0]
+        last_move = [np.tensordot(weights[1:], basis[1:], 1)]
+        current = weights[0] * current + last_move[0]
+    return current[0]

@@ -1,0 +1,143 @@
+"""The eigen stage of a run: estimates that are carried from each Hessian to the next."""
+
+import math
+from dataclasses import dataclass, replace
+
+from .._operator import Operator
+from .._space import Space
+from .._types import EPS, LinearMap, Vector
+from .fallback import lapack_extremes, lobpcg
+from .geodesic import HIGHEST, LOWEST, Pair, geodesic_cg
+
+_LAPACK_FIRST = 100  # unknowns, up to which LAPACK is quicker than a few iterations
+_LAPACK_FALLBACK = 500
+import os
+
+P = lambda k, d: float(os.environ.get(k, d))
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Estimates of the extreme eigenvalues, from inside the spectrum."""
+
+    lowest: float
+    highest: float
+    mode: Pair | None = None  # the direction of least curvature that is known for this Hessian
+    exact: bool = False
+
+    @property
+    def norm(self) -> float:
+        return max(abs(self.lowest), abs(self.highest))
+
+
+class EigenStage:
+    """With `precise`, converged eigenvalues at every step. Otherwise only the work that γ needs."""
+
+    def __init__(self, space: Space, precise: bool) -> None:
+        self._space, self._precise = space, precise
+        self._low: Vector | None = None
+        self._high: Vector | None = None
+        self._last: Spectrum | None = None
+        self._norm = 0.0
+
+    def estimate(self, H: Operator, hint: Vector | None, inverse: LinearMap | None) -> Spectrum:
+        """`hint` is the last Newton step, and `inverse` approximates that of the last system."""
+        if self._precise:
+            return self._converge(H)
+        if H.matrix is not None and self._is_small(_LAPACK_FIRST):
+            return self._exact(H)
+        last, space = self._last, self._space
+        if last is None:
+            high = geodesic_cg(H, space, space.random(), HIGHEST, 1)
+            low = geodesic_cg(H, space, space.random(), LOWEST, 3, rtol=0.1)
+            if low.value < 0:
+                low = geodesic_cg(H, space, low.vector, LOWEST, 5, rtol=0.1)
+            self._low, self._high = low.vector, high.vector
+            return Spectrum(low.value, max(high.value, low.value), low)
+        if last.lowest > 0:  # the solve will put that to the test, and yield new estimates
+            return Spectrum(last.lowest, last.highest)
+        start = self._blend(self._low, hint)
+        low = geodesic_cg(H, space, start, LOWEST, int(P("GK", 4)), precondition=inverse)
+        self._low = low.vector
+        return Spectrum(low.value, max(last.highest, low.value), low)
+
+    def correct(
+        self, H: Operator, spectrum: Spectrum, witness: Vector | None, inverse: LinearMap | None
+    ) -> Spectrum:
+        """A better estimate, after the last was proved wrong, from the vector that proved it if any."""
+        if spectrum.exact:
+            return spectrum
+        if self._is_small(_LAPACK_FALLBACK) and (
+            self._precise or H.matrix is not None and self._is_small(_LAPACK_FIRST)
+        ):
+            return self._exact(H)
+        start = self._blend(self._low, self._space.random()) if witness is None else witness
+        maxiter, tol = (500, 1e-9) if self._precise else (int(P("LK", 3)), 1e-12)
+        low = lobpcg(H, self._space, start, LOWEST, maxiter, spectrum.norm, tol)
+        return self._with_mode(spectrum, low)
+
+    def sharpen(self, H: Operator, spectrum: Spectrum, inverse: LinearMap | None, steps: int) -> Spectrum:
+        """Improve the lowest pair, with the inverse of a definite H + μM as the preconditioner."""
+        if spectrum.exact:
+            return spectrum
+        start = self._blend(self._low, None)
+        return self._with_mode(spectrum, geodesic_cg(H, self._space, start, LOWEST, steps, 0, 0, inverse))
+
+    def conclude(
+        self, H: Operator, spectrum: Spectrum, seen: tuple[float, float] | None, whole: bool
+    ) -> Spectrum:
+        """The estimates for this Hessian, given the values `seen` by the solve; `whole` if Lanczos values."""
+        if not (spectrum.exact or self._precise) and seen is not None:
+            measured = spectrum.mode is not None
+            lowest = min(spectrum.lowest, seen[0]) if measured else seen[0]
+            highest = seen[1]
+            if not whole:
+                high = geodesic_cg(H, self._space, self._blend(self._high, None), HIGHEST, 1)
+                self._high, highest = high.vector, max(high.value, highest)
+            spectrum = replace(spectrum, lowest=lowest, highest=max(highest, lowest))
+        self._last = replace(spectrum, mode=None)
+        return spectrum
+
+    def _with_mode(self, spectrum: Spectrum, low: Pair) -> Spectrum:
+        if spectrum.mode is not None and spectrum.mode.value <= low.value:
+            return spectrum
+        self._low = low.vector
+        lowest = low.value if spectrum.mode is None else min(spectrum.lowest, low.value)
+        return replace(spectrum, lowest=lowest, mode=low)
+
+    def _is_small(self, limit: int) -> bool:
+        return self._space.n <= limit and not self._space.distributed
+
+    def _exact(self, H: Operator) -> Spectrum:
+        low, high = lapack_extremes(H, self._space)
+        self._low, self._high = low.vector, high.vector
+        return Spectrum(low.value, high.value, low, exact=True)
+
+    def _converge(self, H: Operator) -> Spectrum:
+        space = self._space
+        maxiter = min(10 * space.n + 20, 3000)
+        pairs: list[Pair] = []
+        for end, old in ((HIGHEST, self._high), (LOWEST, self._low)):
+            # The random part frees an old vector that is still an eigenvector, but no longer an extreme one.
+            start = self._blend(old, space.random(), 0.1)
+            atol = max(10 * EPS, H.noise) * abs(pairs[0].value) if pairs else 0.0
+            rtol = max(1e-8, H.noise) if end == LOWEST else 1e-6
+            pair = geodesic_cg(H, space, start, end, maxiter, atol, rtol)
+            if not pair.converged:
+                if self._is_small(_LAPACK_FALLBACK):
+                    return self._exact(H)
+                norm = max(abs(each.value) for each in (pair, *pairs))
+                pair = lobpcg(H, space, pair.vector, end, 200, norm, 1e-10)
+            pairs.append(pair)
+        high, low = pairs
+        self._low, self._high = low.vector, high.vector
+        return Spectrum(low.value, max(high.value, low.value), low)
+
+    def _blend(self, old: Vector | None, other: Vector | None, weight: float = 1.0) -> Vector:
+        """A start: the old unit vector and `weight` times the other's direction, where they exist."""
+        if other is None:
+            return self._space.random() if old is None else old
+        if old is None:
+            return other
+        size, overlap = self._space.dots((other, self._space.mass(other)), (other, old))
+        return old + other * math.copysign(weight / math.sqrt(size), overlap) if size > 0 else old

@@ -1,0 +1,57 @@
+"""The ways in which a run can end."""
+
+from enum import IntEnum
+
+
+class Status(IntEnum):
+    """Why a run ended: the value of ``result.status``. Only `CONVERGED` is a success."""
+
+    CONVERGED = 0
+    ITERATION_LIMIT = 1
+    TIME_LIMIT = 2
+    UNBOUNDED = 3
+    LINE_SEARCH_FAILED = 4
+    PRECISION_EXHAUSTED = 5
+    NON_FINITE = 6
+    INTERRUPTED = 7
+    CALLBACK = 99  # SciPy's number
+
+
+_MESSAGES = {
+    Status.CONVERGED: "Converged: the gradient is small and no significant negative curvature was found.",
+    Status.ITERATION_LIMIT: (
+        "The iteration limit was reached. Raise maxiter or restart from result.x; "
+        "if progress is slow, test the Hessian with check_derivatives."
+    ),
+    Status.TIME_LIMIT: "The time limit was reached. Raise max_time or restart from result.x.",
+    Status.UNBOUNDED: (
+        "The objective appears to be unbounded below. Check its sign, or start nearer to a local minimiser."
+    ),
+    Status.LINE_SEARCH_FAILED: (
+        "The line search failed: the objective does not fall as its derivatives predict. "
+        "The gradient (jac) may be wrong, or the objective noisy or not smooth; run check_derivatives."
+    ),
+    Status.PRECISION_EXHAUSTED: (
+        "Floating-point precision is exhausted before the gradient test is met. Loosen gtol or rescale "
+        "the variables; if the gradient is far from small, run check_derivatives."
+    ),
+    Status.NON_FINITE: (
+        "Non-finite values (NaN or infinity) block further progress. Check the function's domain, "
+        "and run check_derivatives at result.x."
+    ),
+    Status.INTERRUPTED: "Interrupted. Restart from result.x to continue.",
+    Status.CALLBACK: "The callback raised StopIteration. Restart from result.x to continue.",
+}
+
+
+class Stop(Exception):
+    """Raised by any stage, on all ranks together, to end the run."""
+
+    def __init__(self, status: Status, detail: str = "") -> None:
+        self.status = status
+        self.message = f"{_MESSAGES[status]} {detail}".rstrip()
+        super().__init__(self.message)
+
+
+def non_finite_hessian() -> Stop:
+    return Stop(Status.NON_FINITE, "They came from the Hessian (hess, hessp or differences of jac).")
