@@ -1,12 +1,14 @@
 """ReducedProblem against equations whose reduced objective is known in closed form."""
 
+import sys
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator, factorized, gmres, splu
 
-from sparse_mnewton._pde import ReducedProblem
+from sparse_mnewton import ReducedProblem
 
 NU, NM = 7, 4
 _rng = np.random.default_rng(1)
@@ -143,11 +145,15 @@ def test_a_warm_start_saves_solves():
 
 
 @pytest.mark.parametrize("shift", [0, -3.5, -4, -10])
-def test_the_default_solver_takes_symmetric_matrices_of_any_inertia(shift):
+@pytest.mark.parametrize("hide_cholmod", [False, True])
+def test_the_default_solver_takes_symmetric_matrices_of_any_inertia(shift, hide_cholmod, monkeypatch):
+    if hide_cholmod:
+        monkeypatch.setitem(sys.modules, "sksparse.cholmod", None)
     K = SYMMETRIC + shift * np.eye(NU) + 0.3 * (np.eye(NU, k=2) + np.eye(NU, k=-2))
     problem = ReducedProblem(**linear(K))
     for m in (0 * M, M):
         assert_allclose(problem.state(m), np.linalg.solve(K + np.diag(np.exp(C @ m)), np.ones(NU)))
+    assert problem.pde_solves == 4  # Newton's iteration had no inexact solve to make up for
 
 
 def both_solves(A):

@@ -1,4 +1,4 @@
-"""The default solver for the state Jacobian."""
+"""The default solver for the state Jacobian: CHOLMOD where it applies, and SuperLU elsewhere."""
 
 from functools import partial
 
@@ -7,6 +7,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
+from .._direction.cholmod import CholmodSolver, has_cholmod
+from .._direction.system import Indefinite, System
+from .._operator import Operator
+from .._space import Space
 from .._types import LinearMap
 
 
@@ -15,10 +19,21 @@ def factorize(A: sparse.csr_array, symmetric: bool) -> tuple[LinearMap, LinearMa
     diagonal = A.diagonal()
     # A saddle-point matrix needs pivots off the diagonal, which would ruin a symmetric ordering.
     if symmetric and (diagonal.min() > 0 or diagonal.max() < 0):
-        solve = _symmetric_lu(A)
+        solve = _cholesky(A) or _symmetric_lu(A)
         return solve, solve
     lu = splu(A.tocsc())
     return lu.solve, partial(lu.solve, trans="T")
+
+
+def _cholesky(A: sparse.csr_array) -> LinearMap | None:
+    """CHOLMOD's solve, if it is installed and A is positive definite."""
+    if not has_cholmod():
+        return None
+    A.sum_duplicates()  # in our own copy
+    try:  # a new solver each time, because refactorising would spoil the factors of other points
+        return CholmodSolver().factorise(System(Space(), Operator(A.dot, A), shift=0.0, x=np.empty(0)))
+    except Indefinite:
+        return None
 
 
 def _symmetric_lu(A: sparse.csr_array) -> LinearMap:

@@ -43,8 +43,8 @@ class ReducedProblem:
     solver : callable, optional
         ``solver(A)`` prepares to solve with the state Jacobian and returns ``solve(b)``, or the pair
         ``(solve, solve_transposed)``. If it returns only ``solve`` and A is not symmetric, it is also
-        called on ``A.T``. It reports failure by RuntimeError, LinAlgError or NaN. The default is a
-        sparse direct solver.
+        called on ``A.T``. It reports failure by RuntimeError, LinAlgError or NaN. The default is
+        CHOLMOD if it is installed and A is symmetric positive definite, and otherwise SuperLU.
 
     Attributes
     ----------
