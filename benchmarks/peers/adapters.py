@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from sparse_mnewton._types import Vector
 
-from .referee import Referee
+from .referee import Budget, Referee
 from .triangle import LowerTriangle
 
 NO_LIMIT = 2**31 - 2
@@ -115,6 +115,22 @@ def import_galahad(package: str) -> Any:
     return module
 
 
+def _galahad_settings(settings: dict[str, Any], budget: Budget, n: int) -> dict[str, Any]:
+    settings |= {"alive_unit": 0, "error": 0, "out": 0, "obj_unbounded": -1e200}
+    settings |= {"stop_g_absolute": 0.0, "stop_g_relative": 0.0, "stop_s": 0.0}
+    # These two lie beyond the referee's budget. They end a run that will not accept any further point.
+    settings["maxit"] = int(min(budget.work, NO_LIMIT))
+    settings["clock_time_limit"] = min(budget.seconds + 1.0, 1e100)
+    if "maximum_radius" in settings:
+        settings["maximum_radius"] = 1e100
+    # By default the inner solver takes a preconditioned gradient below 5e-8 for zero, and gives up.
+    settings["gltr_options" if "gltr_options" in settings else "glrt_options"]["rminvr_zero"] = TINY
+    if n <= 200:  # LAPACK, because the sparse solver is slow to start. Fortran wants the names padded.
+        direct = settings["trs_options" if "trs_options" in settings else "rqs_options"]
+        direct |= {"definite_linear_solver": "potr".ljust(30), "symmetric_linear_solver": "sytr".ljust(30)}
+    return settings
+
+
 def galahad(referee: Referee, *, package: str, **options: Any) -> tuple[Vector, str]:
     """TRU or ARC. Their Python interface takes the Hessian as a matrix only."""
     solver, triangle = import_galahad(package), LowerTriangle(referee.problem)
@@ -139,9 +155,7 @@ def galahad(referee: Referee, *, package: str, **options: Any) -> tuple[Vector, 
 
         return guarded
 
-    limits = {"maxit": NO_LIMIT, "stop_g_absolute": 0.0, "stop_g_relative": 0.0, "stop_s": 0.0}
-    limits |= {"obj_unbounded": -1e200} | ({"maximum_radius": 1e100} if package == "tru" else {})
-    settings = solver.initialize() | {"alive_unit": 0, "error": 0, "out": 0} | limits | options
+    settings = _galahad_settings(solver.initialize(), referee.budget, n) | options
     solver.load(n, "coordinate", entries, triangle.rows, triangle.columns, None, settings)
     hess = guard(lambda x: triangle.values(referee.hess(x)), np.zeros(entries))
     try:
