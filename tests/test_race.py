@@ -51,7 +51,7 @@ def test_ratios_give_unfinished_rivals_their_cap_and_failed_ones_nothing():
     heat = {"mnewton": solved(1), "tao": solved(4), "ipopt": Record("stalled", seconds=0.1, cap=0.2)}
     assert targets.over_best_peer(heat) == 0.25
     assert targets.over_best_peer(heat | {"l-bfgs-b": Record("time", cap=2)}) == 0.5
-    assert targets.over_best_peer(heat | {"mnewton": Record("time", cap=9)}) == math.inf
+    assert targets.over_best_peer(heat | {"mnewton": Record("stalled", cap=9)}) == math.inf
     assert targets.over_best_matrix_free(heat) is None
 
 
@@ -61,10 +61,9 @@ def test_a_problem_that_we_fail_misses_the_target():
 
     mean = targets.TARGETS[0]
     assert mean.row(results(a=solved(1), b=solved(4)))[1:4] == ["0.20", "≤ 0.67", "yes"]
-    assert mean.row(results(a=solved(1), b=Record("error")))[3:] == [
-        "no",
-        "over 1; worst a; we did not finish b",
-    ]
+    stopped = mean.row(results(a=solved(1), b=Record("time", cap=9)))
+    assert stopped[1:] == [">0.30", "≤ 0.67", "no", "over 2; worst b; we did not finish b"]
+    assert mean.row(results(a=solved(1), b=Record("error")))[1] == "failed"
 
 
 def test_a_missing_peer_is_recorded(monkeypatch):

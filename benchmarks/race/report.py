@@ -95,6 +95,4 @@ def outcome(record: Record) -> str:
 
 
 def _ratio(value: Any) -> Any:
-    if isinstance(value, float):
-        return f"{value:.2f}" if math.isfinite(value) else "lost"
-    return value
+    return targets.show(value) if isinstance(value, float) else value

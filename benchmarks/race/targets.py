@@ -9,9 +9,17 @@ from .course import DEFAULT, FIXED, MATRIX_FREE, PRODUCTS
 from .records import Heat, Results, peers
 
 
+class AtLeast(float):
+    """The ratio of a run of ours that was stopped at its cap; infinite if it failed in another way."""
+
+
+def show(ratio: float) -> str:
+    return "failed" if math.isinf(ratio) else f"{'>' if isinstance(ratio, AtLeast) else ''}{ratio:.2f}"
+
+
 @dataclass(frozen=True)
 class Target:
-    """`ratio(heat)` is infinite where our entrant failed, and None where there is nothing to compare."""
+    """`ratio(heat)` is None where there is nothing to compare."""
 
     title: str
     section: str
@@ -28,17 +36,14 @@ class Target:
         }
         if not ratios:
             return [self.title, "–", f"≤ {self.limit:g}", "–", "not measured"]
-        finite = {name: ratio for name, ratio in ratios.items() if math.isfinite(ratio)}
-        failed = [name for name in ratios if name not in finite]
-        notes, value = [f"over {len(finite)}"], math.inf
-        if finite:
-            worst = max(finite, key=finite.__getitem__)
-            value = geometric_mean(finite.values()) if self.mean else finite[worst]
-            notes.append(f"worst {worst}")
-        if failed:
-            notes.append(f"we did not finish {', '.join(failed)}")
-        met = "yes" if value <= self.limit and not failed else "no"
-        return [self.title, f"{value:.2f}" if finite else "–", f"≤ {self.limit:g}", met, "; ".join(notes)]
+        worst = max(ratios, key=ratios.__getitem__)
+        value = geometric_mean(ratios.values()) if self.mean else ratios[worst]
+        notes = [f"over {len(ratios)}", f"worst {worst}"]
+        if unfinished := [name for name, ratio in ratios.items() if isinstance(ratio, AtLeast)]:
+            value = AtLeast(value)
+            notes.append(f"we did not finish {', '.join(unfinished)}")
+        met = "yes" if value <= self.limit and not unfinished else "no"
+        return [self.title, show(value), f"≤ {self.limit:g}", met, "; ".join(notes)]
 
 
 def time_ratio(heat: Heat, ours: str, rivals: Collection[str]) -> float | None:
@@ -49,7 +54,9 @@ def time_ratio(heat: Heat, ours: str, rivals: Collection[str]) -> float | None:
         return None
     if heat[ours].solved:
         return heat[ours].seconds / min(times)
-    return math.inf if any(record.solved for record in records) else None
+    if not any(record.solved for record in records):
+        return None
+    return AtLeast(heat[ours].cap / min(times) if heat[ours].status == "time" else math.inf)
 
 
 def over_best_peer(heat: Heat) -> float | None:
