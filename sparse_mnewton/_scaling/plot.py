@@ -13,15 +13,21 @@ def draw(runs: list[Run], exponents: dict[str, dict[str, float]], title: str | N
     columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
     figure = require("matplotlib.figure", "plot", "ScalingStudy.plot").Figure(
-        figsize=(4.6 * columns, 3.9 * rows), layout="constrained"
+        figsize=(4.6 * columns, 4.5 * rows), layout="constrained"
     )
     total = figure.add_subplot(rows, columns, count - 1, title="total time", ylabel="seconds")
-    memory = figure.add_subplot(rows, columns, count, title="memory", ylabel="MB")
+    memory = figure.add_subplot(rows, columns, count, title="memory", ylabel="MB", sharex=total)
     for index, (setting, fit) in enumerate(exponents.items()):
         own = [run for run in runs if run.setting == setting]
         solved = [run for run in own if run.status == "solved"]
         stages = figure.add_subplot(
-            rows, columns, index + 1, title=f"{setting}: time by stage", ylabel="seconds", sharey=total
+            rows,
+            columns,
+            index + 1,
+            title=f"{setting}: time by stage",
+            ylabel="seconds",
+            sharex=total,
+            sharey=total,
         )
         _curve(stages, solved, "total", _label("total", fit["total"]), color="black")
         for stage in STAGES:
@@ -36,7 +42,9 @@ def draw(runs: list[Run], exponents: dict[str, dict[str, float]], title: str | N
         axes.set_xlabel("unknowns n")
         axes.grid(alpha=0.3)
         if axes.lines:
-            axes.legend(fontsize="small")
+            axes.legend(
+                loc="upper center", bbox_to_anchor=(0.5, -0.17), ncols=2, fontsize="small", frameon=False
+            )
     if title:
         figure.suptitle(title)
     return figure
