@@ -9,6 +9,7 @@ from collections.abc import Callable
 from importlib import import_module
 from types import SimpleNamespace
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import scipy.optimize
@@ -107,9 +108,9 @@ def ipopt(referee: Referee, **options: Any) -> tuple[Vector, str]:
 
 def import_galahad(package: str) -> Any:
     """Import with the OpenMP settings that GALAHAD demands, but stay free to run on any core."""
-    os.environ.update(OMP_CANCELLATION="TRUE", OMP_PROC_BIND="TRUE")
     cores = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
-    module = import_module(f"galahad.{package}")
+    with patch.dict(os.environ, OMP_CANCELLATION="TRUE", OMP_PROC_BIND="TRUE"):  # read once, on loading
+        module = import_module(f"galahad.{package}")
     if cores:
         os.sched_setaffinity(0, cores)
     return module
