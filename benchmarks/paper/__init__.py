@@ -1,0 +1,1 @@
+"""The experiments of Yang's paper, beside its published figures: `python -m benchmarks.paper`."""
