@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy.optimize import rosen, rosen_der, rosen_hess_prod
 
+from sparse_mnewton import minimize
 from sparse_mnewton._autodiff import from_jax, from_torch
 
 
@@ -119,3 +120,11 @@ def test_missing_package_is_named_with_its_install_command(name, differentiate, 
     monkeypatch.setitem(sys.modules, name, None)
     with pytest.raises(ImportError, match=rf"pip install .*\[{name}\]"):
         differentiate(rosenbrock)
+
+
+@pytest.mark.parametrize("pattern", [None, np.eye(8, k=1)], ids=["products", "hess_sparsity"])
+def test_minimize(derivatives, pattern):
+    fun, jac, hessp = derivatives
+    result = minimize(fun, np.full(8, 0.5), jac=jac, hessp=hessp, hess_sparsity=pattern, gtol=1e-10)
+    assert result.success
+    assert_allclose(result.x, 1, rtol=1e-9)

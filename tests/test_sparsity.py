@@ -8,6 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
+from problems import CATALOGUE
+from sparse_mnewton import minimize
 from sparse_mnewton._sparsity import SparsityPattern
 
 NOISE = 1.5e-8
@@ -148,3 +150,19 @@ def test_noise_raises_no_alarm(case, seed):
 
 def test_non_finite_products_reach_the_caller():
     assert np.isnan(recover(chain(5), lambda v: v * np.nan).data).all()
+
+
+@pytest.mark.parametrize("exact", [True, False], ids=["hessp", "differences"])
+@pytest.mark.parametrize("name", ["bratu2d", "minimal_surface", "p_laplace", "rosenbrock_pairs"])
+def test_minimize_finds_the_same_minimum_as_with_the_matrix(name, exact):
+    p = CATALOGUE[name](400)
+    reference = minimize(p.fun, p.x0, jac=p.jac, hess=p.hess)
+    result = minimize(p.fun, p.x0, jac=p.jac, hessp=p.hessp if exact else None, hess_sparsity=p.hess(p.x0))
+    assert result.success
+    np.testing.assert_allclose(result.x, reference.x, atol=1e-5)
+
+
+def test_minimize_reports_an_incomplete_pattern():
+    p = CATALOGUE["bratu2d"](400)
+    with pytest.raises(ValueError, match="hess_sparsity misses"):
+        minimize(p.fun, p.x0, jac=p.jac, hess_sparsity=chain(400))
