@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -70,6 +71,13 @@ def test_the_returned_point_is_judged_and_not_the_claim():
     assert scripted(lambda referee: 1 / 0).status == "error"
 
 
+@pytest.fixture(autouse=True)
+def restore_environment():
+    """GALAHAD's OpenMP settings would pin every later subprocess to one core."""
+    with patch.dict(os.environ):
+        yield
+
+
 @pytest.mark.parametrize("solver", peers.SOLVERS)
 def test_every_adapter_solves_and_obeys_the_budget(solver):
     pytest.importorskip(peers.SOLVERS[solver].module.partition(".")[0])
@@ -78,6 +86,11 @@ def test_every_adapter_solves_and_obeys_the_budget(solver):
     assert outcome.solved and outcome.gnorm <= 1e-6 and 5 < outcome.nit < outcome.work
     cut = peers.run(solver, problem, budget=peers.Budget(work=40))
     assert cut.status == "budget" and 35 < cut.work <= 40
+
+
+def test_galahad_can_use_its_sparse_factorisation():
+    pytest.importorskip("galahad")
+    assert peers.run("tru-direct", load("ARWHEAD", 250), budget=peers.Budget(work=300)).solved
 
 
 def test_lower_triangle_follows_a_changing_pattern():

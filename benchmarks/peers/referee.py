@@ -64,6 +64,9 @@ class Referee:
         self._passed: list[Vector] = []  # trial points with a small gradient since the latest iterate
         self._hessian_cost = min(self.x0.size, 10)
         self._fun_and_jac = getattr(problem, "fun_and_jac", None)
+        self.start_clock()
+
+    def start_clock(self) -> None:
         self._started = time.perf_counter()
 
     @property
