@@ -51,6 +51,8 @@ def plot_convergence(result: OptimizeResult, path: str | os.PathLike[str] | None
     _draw(objective, "Objective", {"f": column("fun")})
     _draw(gradient, "Gradient norm", {"gradient": column("gnorm")})
     _draw(gamma, "Weight γ of the identity", {"γ": column("gamma")})
+    if not np.nan_to_num(column("gamma")).any():
+        gamma.set_ylim(-0.05, 1.05)
     _draw(eigenvalues, "Extreme eigenvalues", {"λmax": column("lambda_max"), "λmin": column("lambda_min")})
     eigenvalues.legend()
     for axes in gamma, eigenvalues:
@@ -75,8 +77,8 @@ def _draw(axes: "Axes", title: str, curves: dict[str, Vector]) -> None:
             axes.set_yscale("symlog", linthresh=threshold, linscale=max(1.0, decades / 3))
             axes.locator_params(axis="y", numticks=8)
     for label, curve in curves.items():
-        known = np.flatnonzero(np.isfinite(curve))
-        axes.plot(curve, marker="." if known.size <= 100 or known.size < curve.size else "", label=label)
+        marker = "." if curve.size <= 100 or not np.isfinite(curve).all() else ""
+        axes.plot(np.arange(1, curve.size + 1), curve, marker=marker, label=label)
     if values.size and values.min() < 0 < values.max():
         axes.axhline(0, color="0.4", linewidth=0.8, zorder=1)
     axes.set_title(title)
