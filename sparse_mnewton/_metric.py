@@ -10,7 +10,7 @@ from ._direction.amg import Hierarchy
 from ._direction.cg import BadPreconditioner, ConjugateGradients, iteration_limit, probe
 from ._direction.cholmod import CholmodSolver, has_cholmod
 from ._direction.superlu import SuperLuSolver
-from ._direction.system import Indefinite, System
+from ._direction.system import Goal, Indefinite, System
 from ._inputs import as_operator, is_petsc
 from ._operator import Operator, OperatorReader
 from ._space import Metric, Space
@@ -61,8 +61,8 @@ def _inverse(system: System) -> LinearMap:
         if not math.isfinite(space.max_abs(b)):
             return b.copy()
         try:
-            cg = ConjugateGradients(system, b, precondition)
-            cg.run(_TOLERANCE, limit)
+            cg = ConjugateGradients(system, b, Goal(_TOLERANCE), precondition)
+            cg.run(limit)
         except (Indefinite, BadPreconditioner):
             raise _not_spd() from None
         return cg.x

@@ -7,13 +7,14 @@ from typing import Any
 
 from scipy.optimize import OptimizeResult
 
+from ._direction import check_installed
 from ._hessian import Hessians
 from ._inputs import start_vector
 from ._metric import read_metric
 from ._mpi import open_space
 from ._newton import Run
 from ._objective import Objective
-from ._options import Options, check_callables, check_installed, modes, seed_value
+from ._options import Options, check_callables, modes, seed_value
 from ._report import Reporter
 from ._status import Status, Stop
 from ._timing import Timings
@@ -155,9 +156,11 @@ def minimize(
                 Run(objective.start(x), objective, hessians, reporter, space, options, timings)
             ) as run:
                 # Ctrl-C must reach an outer run, and must not end one rank alone.
-                return _finish(run, may_catch_interrupt=not (nested or space.distributed))
+                result = _finish(run, may_catch_interrupt=not (nested or space.distributed))
         finally:
             _NESTED.reset(token)
+        reporter.say(result.message)
+        return result
 
 
 def _finish(run: Run, may_catch_interrupt: bool) -> OptimizeResult:

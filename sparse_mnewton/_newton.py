@@ -2,20 +2,22 @@
 
 import math
 import time
-from dataclasses import dataclass
 from typing import NoReturn
 
+from ._curvature import NegativeCurvature
 from ._eigen.stage import P
 from ._forcing import Forcing
 from ._hessian import Hessians
 from ._linesearch import Found, Line, line_search
+from ._momentum import Momentum
 from ._objective import Objective, Point
 from ._options import Options
 from ._report import Reporter
 from ._result import Result
 from ._space import Space
 from ._status import Status, Stop
-from ._step import Step, Stepper
+from ._step import Step
+from ._stepper import Stepper
 from ._stopping import Stopping
 from ._timing import Timings
 from ._types import EPS
@@ -37,56 +39,54 @@ class Run:
         self._objective, self._hessians, self._reporter = objective, hessians, reporter
         self._space, self._timings, self._paper = space, timings, options.rule == "paper"
         self._stepper = Stepper(space, options, timings)
+        self._curvature, self._momentum = NegativeCurvature(space, self._stepper), Momentum(space)
         self._stopping = Stopping(space, options, start)
         self._forcing = Forcing(space, start, exact=self._paper)
         self._point = start
-        self._distance = 0.0
 
     def iterate(self) -> NoReturn:
         """Run until a stage raises Stop."""
-        stepper, stopping, forcing = self._stepper, self._stopping, self._forcing
         self._reporter.start(self._point)
         while True:
             point = self._point
-            stationary = stopping.is_stationary(point)
-            if not stationary:
-                stopping.check_limits()
-            with self._timings.stage("hessian"):
-                hessian = None  # frees the old one first
-                hessian = self._hessians.at(point)
-
-            if stationary:
-                step = stepper.escape(hessian, point, stopping.reach, self._effort())
-                if step is None or stopping.is_negligible(step):
-                    raise Stop(Status.CONVERGED)
-                stopping.check_limits()
+            if self._stopping.is_stationary(point):
+                steps = [self._leave_or_converge(point)]
             else:
-                tolerance = forcing.tolerance(point, stopping.target(point), stopping.careful)
-                step = stepper.newton(hessian, point, tolerance, stopping.reach)
-                if stopping.accepts_start(point, step):
+                steps = self._directions(point)
+                if self._stopping.accepts_start(point, steps[0]):
                     continue
-
             with self._timings.stage("line_search"):
-                found, distance = self._search(point, step)
-            if found.point is None:
-                stepper.rejected()
-            else:
-                self._point = found.point
-                stepper.accepted(step, found.alpha)
-                forcing.update(step, found.alpha, found.point)
-                stopping.moved(point, found.point, step, distance)
-                self._reporter.iteration(
-                    found.point, step, found.alpha, stepper.solver_name, self._hessians.products
-                )
-            stopping.check_progress(self._point, step, found)
+                step, found = min(((step, self._search(point, step)) for step in steps), key=_reached)
+            self._move(point, step, found)
+            self._stopping.check_progress(self._point, step, found)
 
-    def _effort(self) -> int:
-        """The iterations that the search for negative curvature may take."""
-        return max(300 + 10 * math.isqrt(self._space.n), self._hessians.products)
+    def _directions(self, point: Point) -> list[Step]:
+        """The modified Newton step, and at times a rival along the lowest eigenvector."""
+        stopping = self._stopping
+        stopping.check_limits()
+        with self._timings.stage("hessian"):
+            hessian = self._hessians.at(point)
+        goal = self._forcing.goal(point, stopping.target(point), stopping.reach, stopping.careful)
+        newton = self._stepper.newton(hessian, point, goal)
+        if self._paper:
+            return [newton]
+        with self._timings.stage("eigen"):
+            rival = self._curvature.rival(hessian, point, newton, stopping.reach)
+        newton = self._momentum.applied(newton, point)
+        return [newton, rival] if rival else [newton]
 
-    def _search(self, point: Point, step: Step) -> tuple[Found[Point], float]:
-        space, objective, stopping, d = self._space, self._objective, self._stopping, step.direction
-        size = space.max_abs(d)
+    def _leave_or_converge(self, point: Point) -> Step:
+        with self._timings.stage("hessian"):
+            hessian = self._hessians.at(point)
+        with self._timings.stage("eigen"):
+            step = self._curvature.escape(hessian, point, self._stopping.reach, self._hessians.products)
+        if step is None or self._stopping.is_negligible(step):
+            raise Stop(Status.CONVERGED)
+        self._stopping.check_limits()
+        return step
+
+    def _search(self, point: Point, step: Step) -> Found[Point]:
+        space, objective, d, reach = self._space, self._objective, step.direction, self._stopping.reach
         x, f = point.x, point.f
 
         def value(alpha: float) -> float:
@@ -100,33 +100,38 @@ class Run:
             trial = objective.point(x, f)
             return space.dot(trial.g, d), trial
 
-        reach = stopping.reach
-        line = Line(
-            value,
-            slope,
-            point.f,
-            step.slope,
-            step.bend,
-            shortest=min(1e-3 * EPS * reach / size, 1e-3),
-            longest=2 * stopping.horizon / size,
-            trust_slopes=1e-6 * reach / size if stopping.careful else 0.0,
-        )
-        first = min(1.0, line.longest)
+        shortest, longest = min(1e-3 * EPS * reach / step.size, 1e-3), 2 * self._stopping.horizon / step.size
+        trust_slopes = 1e-6 * reach / step.size if self._stopping.careful else 0.0
+        line = Line(value, slope, point.f, step.slope, step.bend, shortest, longest, trust_slopes)
+        if step.bend:
+            return line_search(line, 1.0, P("EXB", 0.1), P("EXB", 0.1))
         if self._paper:
-            found = line_search(line, first, 0.9, 0.9)
+            return line_search(line, min(1.0, longest), 0.9, 0.9)
+        first = min(1.0, P("FS", 100) * max(reach, 1.0) / step.size)
+        return line_search(line, first, P("FL", 0.9), P("EXS", 0.5) if step.shift else P("EX", 0.9))
+
+    def _move(self, point: Point, step: Step, found: Found[Point]) -> None:
+        if found.point is None or step.bend:
+            self._stepper.rule.reset()
+            self._momentum.forget()
         else:
-            first = min(first, P("FS", 100) * max(reach, 1.0) / size)
-            found = line_search(
-                line, first, P("FL", 0.9), P("EXS", 0.5) if step.shift or step.bend else P("EX", 0.9)
+            self._stepper.rule.learn(step, found.alpha)
+        if found.point is not None:
+            self._point = found.point
+            self._forcing.update(step, found.alpha, point, found.point)
+            self._stopping.moved(point, found.point, step, found.alpha * step.size)
+            self._reporter.iteration(
+                found.point, step, found.alpha, self._solver_name(), self._hessians.products
             )
-        return found, found.alpha * size
+
+    def _solver_name(self) -> str | None:
+        return self._stepper.solver.name if self._stepper.solver else None
 
     def result(self, stop: Stop) -> Result:
-        point, best, spectrum = self._point, self._objective.best, self._stepper.spectrum
+        point, best, spectrum = self._point, self._objective.best, self._stepper.eigen.latest
         cut_short = stop.status in (Status.TIME_LIMIT, Status.INTERRUPTED)
         if cut_short and best is not None and best.f < point.f:
             point = best
-        self._reporter.say(stop.message)
         return Result(
             message=stop.message,
             success=stop.status is Status.CONVERGED,
@@ -141,10 +146,16 @@ class Run:
             nhessp=self._hessians.products,
             lambda_min=spectrum.lowest if spectrum else math.nan,
             lambda_max=spectrum.highest if spectrum else math.nan,
-            linear_solver=self._stepper.solver_name,
+            linear_solver=self._solver_name(),
             timings={**self._timings.seconds, "total": time.perf_counter() - self._space.started},
             history=self._reporter.history,
         )
 
     def close(self) -> None:
-        self._stepper.close()
+        if self._stepper.solver:
+            self._stepper.solver.close()
+
+
+def _reached(attempt: tuple[Step, Found[Point]]) -> float:
+    point = attempt[1].point
+    return point.f if point else math.inf

@@ -9,8 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from ._direction import NAMES
-from ._direction.cholmod import CholmodSolver
 from ._inputs import real_array
 from ._types import Vector
 
@@ -32,7 +30,7 @@ class Options:
 
     def __post_init__(self) -> None:
         _choice(self.rule, "rule", ("adaptive", "paper"))
-        _choice(self.linear_solver, "linear_solver", NAMES)
+        _choice(self.linear_solver, "linear_solver", ("auto", "cholmod", "superlu", "dense", "cg", "amg"))
         self.maxiter = _DEFAULT_MAXITER if self.maxiter is None else count(self.maxiter, "maxiter")
         self.max_time = math.inf if self.max_time is None else _non_negative(self.max_time, "max_time")
         if self.gtol is not None:
@@ -86,11 +84,6 @@ def check_callables(fun: Any, jac: Any, hess: Any, hessp: Any, callback: Any, he
             raise TypeError(f"{name} must be a function, not a {type(value).__name__}. {remedy}")
     if hess is not None and hess_sparsity is not None:
         raise ValueError("hess_sparsity builds the Hessian from jac or hessp. Give it or hess, not both.")
-
-
-def check_installed(linear_solver: str) -> None:
-    if linear_solver == "cholmod":
-        CholmodSolver()
 
 
 def modes(value: Any, size: int) -> Vector | None:

@@ -68,7 +68,7 @@ class Stopping:
         """Whether x0 is a minimiser to rounding, which a test relative to its gradient cannot tell."""
         if self._default and self.nit == 0 and point.gnorm <= _GTOL and self._is_tiny(point, step, 1e-13):
             self._at_precision = True
-        return self._at_precision and not step.bend
+        return self._at_precision
 
     def moved(self, old: Point, new: Point, step: Step, distance: float) -> None:
         """Take note of a step that moved some unknown by `distance`."""
@@ -79,7 +79,7 @@ class Stopping:
             self._settled = self._has_settled(old, new, distance)
         record = self._record
         fell = new.f < record.f - 8 * EPS * abs(record.f) and distance > 8 * EPS * self._size
-        if fell or new.gnorm < 0.7 * record.gnorm or step.bend:
+        if fell or new.gnorm < 0.7 * record.gnorm:
             self._record, self._idle, self.careful = new, 0, False
         else:
             self._idle += 1

@@ -1,11 +1,9 @@
 """The direction stage: back ends that solve (H + μM) d = −g."""
 
-from typing import Any
-
 from .._inputs import is_petsc
 from .._operator import Operator
+from .._options import Options
 from .._space import Space
-from .._types import Vector
 from .amg import AmgSolver
 from .auto import AutoSolver
 from .cholmod import CholmodSolver
@@ -14,13 +12,10 @@ from .iterative import CgSolver
 from .superlu import SuperLuSolver
 from .system import LinearSolver
 
-NAMES = ("auto", "cholmod", "superlu", "dense", "cg", "amg")
 
-
-def make_solver(
-    name: str, hessian: Operator, space: Space, precond: Any, near_nullspace: Vector | None, prefix: str
-) -> LinearSolver:
+def make_solver(options: Options, hessian: Operator, space: Space) -> LinearSolver:
     """The solver for a run, given its first Hessian."""
+    name, precond, near_nullspace = options.linear_solver, options.precond, options.near_nullspace
     if name == "cg" or precond is not None:
         return CgSolver(precond)
     if is_petsc(hessian.matrix):
@@ -28,7 +23,7 @@ def make_solver(
 
         if space.metric and not is_petsc(space.metric.matrix):
             raise TypeError("hess returns a PETSc Mat, so metric must be an assembled PETSc Mat too.")
-        return KspSolver(name, prefix, near_nullspace)
+        return KspSolver(name, options.petsc_prefix, near_nullspace)
     if name == "auto":
         return AutoSolver(near_nullspace)
     if space.distributed:
@@ -45,3 +40,8 @@ def make_solver(
     if name == "amg":
         return AmgSolver(near_nullspace)
     return CholmodSolver() if name == "cholmod" else SuperLuSolver()
+
+
+def check_installed(linear_solver: str) -> None:
+    if linear_solver == "cholmod":
+        CholmodSolver()

@@ -11,7 +11,7 @@ from .._process import quiet
 from .._types import LinearMap, Vector
 from .cg import BadPreconditioner, ConjugateGradients, iteration_limit, probe
 from .reuse import SETUP_ITERATIONS, Reuse
-from .system import LinearSolver, Solution, System
+from .system import Goal, LinearSolver, Solution, System
 
 _COARSEST = 200
 
@@ -103,26 +103,26 @@ class AmgSolver(LinearSolver):
         self.inverse = self._hierarchy.cycle_for(A)
         return self.inverse
 
-    def solve(self, system: System, b: Vector, tol: float, maxiter: float = math.inf) -> Solution:
+    def solve(self, system: System, b: Vector, goal: Goal, maxiter: float = math.inf) -> Solution:
         system.require_positive_diagonal()
         maxiter = min(maxiter, iteration_limit(system.space.n))
         if self._reuse.is_worthwhile:
-            cg = self._run(system, b, tol, min(maxiter, self._reuse.allowance(tol)))
-            if cg and cg.residual <= tol:
-                self._reuse.served(cg.iterations, tol)
+            cg = self._run(system, b, goal, min(maxiter, self._reuse.allowance(goal.tol)))
+            if cg and cg.finished:
+                self._reuse.served(cg.iterations, goal.tol)
                 return cg.solution()
         self.close()
-        if cg := self._run(system, b, tol, maxiter):
-            self._reuse.built(cg.iterations, tol)
+        if cg := self._run(system, b, goal, maxiter):
+            self._reuse.built(cg.iterations, goal.tol)
         else:
-            cg = ConjugateGradients(system, b)
-            cg.run(tol, maxiter)
+            cg = ConjugateGradients(system, b, goal)
+            cg.run(maxiter)
         return cg.solution()
 
-    def _run(self, system: System, b: Vector, tol: float, maxiter: float) -> ConjugateGradients | None:
+    def _run(self, system: System, b: Vector, goal: Goal, maxiter: float) -> ConjugateGradients | None:
         try:
-            cg = ConjugateGradients(system, b, self._cycle(system))
-            cg.run(tol, maxiter)
+            cg = ConjugateGradients(system, b, goal, self._cycle(system))
+            cg.run(maxiter)
         except BadPreconditioner:
             self.close()
             return None

@@ -6,6 +6,7 @@ shown that it would cost more, and CG returns whenever a large shift makes the s
 """
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from .memory import TooLarge
 from .reuse import SETUP_ITERATIONS
 from .sparse_direct import SparseDirectSolver
 from .superlu import SuperLuSolver
-from .system import DirectSolver, LinearSolver, Solution, System
+from .system import DirectSolver, Goal, LinearSolver, Solution, System
 
 SMALL = 100  # unknowns, up to which LAPACK does everything
 _DENSE_FROM_PRODUCTS = 1000  # unknowns, up to which n products may replace a CG that needs more
@@ -60,19 +61,19 @@ class AutoSolver(LinearSolver):
         if self._strong is self._dense:
             hessian.to_dense(space.n)
 
-    def solve(self, system: System, b: Vector, tol: float) -> Solution:
+    def solve(self, system: System, b: Vector, goal: Goal) -> Solution:
         if self._wants_dense(system):
-            return self._use(self._dense).solve(system, b, tol)
+            return self._use(self._dense).solve(system, b, goal)
         if not system.has_entries:
-            return self._solve_from_products(system, b, tol)
+            return self._solve_from_products(system, b, goal)
         self._look_at(system)
-        if solution := self._try_cg(system, b, tol):
+        if solution := self._try_cg(system, b, goal):
             return solution
-        if self._strong is self._amg and (solution := self._try_amg(system, b, tol)):
+        if self._strong is self._amg and (solution := self._try_amg(system, b, goal)):
             return solution
-        if self._strong is not self._amg and (solution := self._try_factor(system, b, tol)):
+        if self._strong is not self._amg and (solution := self._try_factor(system, b, goal)):
             return solution
-        return self._use(self._strong or self._cg).solve(system, b, tol)
+        return self._use(self._strong or self._cg).solve(system, b, goal)
 
     def certify(self, system: System, effort: int) -> Solution | None:
         if self._wants_dense(system):
@@ -119,15 +120,15 @@ class AutoSolver(LinearSolver):
     def _may_densify(self, system: System) -> bool:
         return system.space.n <= _DENSE_FROM_PRODUCTS and not system.space.distributed
 
-    def _solve_from_products(self, system: System, b: Vector, tol: float) -> Solution:
+    def _solve_from_products(self, system: System, b: Vector, goal: Goal) -> Solution:
         if not self._may_densify(system):
-            return self._use(self._cg).solve(system, b, tol)
+            return self._use(self._cg).solve(system, b, goal)
         self._use(self._cg)
-        cg = ConjugateGradients(system, b)
-        if cg.run(tol, system.space.n + 2):
+        cg = ConjugateGradients(system, b, goal)
+        if cg.run(system.space.n + 2):
             return cg.solution()
         self._strong = self._dense
-        return self._use(self._dense).solve(system, b, tol)
+        return self._use(self._dense).solve(system, b, goal)
 
     # Sparse matrices.
 
@@ -140,19 +141,19 @@ class AutoSolver(LinearSolver):
             if self._narrow or matrix.shape[0] <= 10 * SMALL:
                 self._amg_open = False
 
-    def _try_cg(self, system: System, b: Vector, tol: float) -> Solution | None:
+    def _try_cg(self, system: System, b: Vector, goal: Goal) -> Solution | None:
         """Plain CG, for as long as it looks cheaper than the alternative."""
-        forecast = self._optimism * math.sqrt(system.condition) * math.log(2 / tol) / 4
+        forecast = self._optimism * math.sqrt(system.condition) * math.log(2 / goal.tol) / 4
         if self._strong and not (system.shift > 0 and forecast * self._iteration < self._strong_cost):
             return None
         self._use(self._cg)
-        cg, limit = ConjugateGradients(system, b, jacobi(system)), iteration_limit(system.space.n)
+        cg, limit = ConjugateGradients(system, b, goal, jacobi(system)), iteration_limit(system.space.n)
         if self._strong:
-            if cg.run(tol, self._strong_cost / self._iteration + 2):
+            if cg.run(self._strong_cost / self._iteration + 2):
                 return cg.solution()
             self._optimism *= 2
             return None
-        while not cg.run(tol, min(limit, 1.3 * cg.iterations + 10)) and cg.iterations < limit:
+        while not cg.run(min(limit, 1.3 * cg.iterations + 10)) and cg.iterations < limit:
             low, high = cg.ritz_values()
             # What CG has cost is the best guess at what is left, unless its Ritz values foretell more.
             outlook = max(self._cg_spent + cg.iterations, 2 * math.sqrt(high / max(low, 1e-16 * high)))
@@ -196,13 +197,18 @@ class AutoSolver(LinearSolver):
         assert self._fill is not None and self._direct is not None
         return self._direct.slowness * (20 * self._fill.entries + self._fill.flops / 30) + 10 * _CALL
 
-    def _try_amg(self, system: System, b: Vector, tol: float) -> Solution | None:
+    def _try_amg(self, system: System, b: Vector, goal: Goal) -> Solution | None:
         self._use(self._amg)
-        before, limit = self._amg.work, 20.0 + 10 * -math.log10(tol)
+        before, limit = self._amg.work, 20.0 + 10 * -math.log10(goal.tol)
         while True:
-            solution = self._amg.solve(system, b, tol, limit if self._direct_open else math.inf)
+            solution = self._amg.solve(system, b, goal, limit if self._direct_open else math.inf)
             self._strong_cost = (self._amg.work - before) * _CYCLE * self._iteration
-            if solution.residual <= tol or not self._direct_open or limit > iteration_limit(b.size):
+            if (
+                solution.cut
+                or solution.residual <= goal.tol
+                or not self._direct_open
+                or limit > iteration_limit(b.size)
+            ):
                 return solution
             if self._buy_factor(system, 4 * self._strong_cost):
                 self._amg.close()
@@ -210,7 +216,7 @@ class AutoSolver(LinearSolver):
                 return None
             self._strong, limit = self._amg, 4 * limit
 
-    def _try_factor(self, system: System, b: Vector, tol: float) -> Solution | None:
+    def _try_factor(self, system: System, b: Vector, goal: Goal) -> Solution | None:
         """The old factor as a preconditioner where that is likely to be cheaper, or else a new one."""
         direct = self._strong
         if not isinstance(direct, SparseDirectSolver) or self._fill is None:
@@ -220,12 +226,12 @@ class AutoSolver(LinearSolver):
         affordable = self._strong_cost / (self._iteration + 3 * self._fill.entries) / 2
         self._reuse_pause -= 1
         if direct.inverse and affordable >= 3 and self._reuse_pause < 0:
-            cg = ConjugateGradients(system, b, direct.inverse)
-            if cg.run(min(tol, 0.1), affordable):
+            cg = ConjugateGradients(system, b, replace(goal, tol=min(goal.tol, 0.1)), direct.inverse)
+            if cg.run(affordable):
                 return cg.solution()
             self._reuse_pause = 1
         try:
-            return direct.solve(system, b, tol)
+            return direct.solve(system, b, goal)
         except MemoryError:
             self._give_up_factor()
             return None

@@ -9,7 +9,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from .._operator import Operator
 from .._status import Status, Stop, non_finite_hessian
 from .._types import LinearMap, Vector
-from .system import Indefinite, Solution, System
+from .system import Goal, Indefinite, Solution, System
 
 
 class BadPreconditioner(Exception):
@@ -23,18 +23,20 @@ class ConjugateGradients:
     or under a metric in the norm of the preconditioner, which does not depend on the mesh.
     """
 
-    def __init__(self, system: System, b: Vector, precondition: LinearMap | None = None) -> None:
-        self._system, self._space = system, system.space
+    def __init__(self, system: System, b: Vector, goal: Goal, precondition: LinearMap | None = None) -> None:
+        self._system, self._space, self._tol = system, system.space, goal.tol
         self._lanczos = precondition is None
         self._precondition = precondition or (self._space.riesz if self._space.metric else None)
         self._scale = self._space.max_abs(b) or 1.0  # keeps the squares in range
         self._r = b / self._scale
         self._x, self._p = np.zeros(b.size), np.zeros(b.size)
+        self._radius, self._extent, self._cut = goal.radius / self._scale, 0.0, False
         self._alphas: list[float] = []
         self._betas: list[float] = []
         self._quotients = (math.inf, -math.inf)
-        self._rz = math.inf
-        self._turn(self._space.kernels.dots((self._r, self._r))[0])
+        self._decrease, self._rz = 0.0, math.inf
+        (self._rr,) = self._space.dots((self._r, self._r))
+        self._turn(None)
         self._initial = self._size()
 
     @property
@@ -49,16 +51,20 @@ class ConjugateGradients:
     def euclidean_residual(self) -> float:
         return self._scale * math.sqrt(self._rr)
 
+    @property
+    def finished(self) -> bool:
+        return self._cut or self.residual <= self._tol
+
     def _size(self) -> float:
         return math.sqrt(self._rz if self._space.metric else self._rr)
 
-    def run(self, tol: float, maxiter: float) -> bool:
-        """Iterate until the residual is below `tol` (True) or `maxiter` iterations are done in all."""
-        while self.residual > tol and self.iterations < maxiter:
-            self.step(tol)
-        return self.residual <= tol
+    def run(self, maxiter: float) -> bool:
+        """Iterate until the goal is met (True), or `maxiter` iterations are done in all."""
+        while not self.finished and self.iterations < maxiter:
+            self.step()
+        return self.finished
 
-    def step(self, tol: float = 0.0) -> None:
+    def step(self) -> None:
         space, shift, p = self._space, self._system.shift, self._p
         space.poll()
         Hp, Mp = self._system.hessian(p), space.mass(p)
@@ -66,29 +72,43 @@ class ConjugateGradients:
         if not math.isfinite(pHp):
             raise non_finite_hessian()
         if pHp + shift * pMp <= 0:
-            raise Indefinite(p)
+            raise Indefinite(p if pMp > 0 else None)
         self._quotients = min(self._quotients[0], pHp / pMp), max(self._quotients[1], pHp / pMp)
         alpha = self._rz / (pHp + shift * pMp)
         self._alphas.append(alpha)
-        rr = space.kernels.cg_update(alpha, shift, p, Hp, Mp, self._x, self._r)
-        if not (space.metric or space.distributed) and math.sqrt(rr) <= tol * self._initial:
-            self._rr = rr  # finished, so the preconditioner can rest
-            return
-        self._turn(rr)
+        rr, peak = space.kernels.cg_update(alpha, shift, p, Hp, Mp, self._x, self._r, self._radius < math.inf)
+        gain = alpha * self._rz / 2
 
-    def _turn(self, local_rr: float) -> None:
-        """The next search direction."""
-        space, r = self._space, self._r
-        z = r if self._precondition is None else self._precondition(r)
-        self._rr, rz = space.sum(local_rr, local_rr if z is r else space.kernels.dots((r, z))[0])
+        # Raised to a high power, the largest entries on the ranks can share the reduction of the sums.
+        power = min(peak / self._radius, 1e10) ** 16
+        z = None
+        if space.distributed or space.metric:
+            z = self._r if self._precondition is None else self._precondition(self._r)
+        self._rr, rz, power = space.sum(rr, rr if z is None or z is self._r else float(self._r @ z), power)
         if not math.isfinite(self._rr):  # a curvature so near zero that the step overflowed
             raise Indefinite()
+        extent, self._cut = power ** (1 / 16), power > 1
+        if self._cut and self.iterations > 1:  # the first step is left to the line search
+            share = (1 - self._extent) / (extent - self._extent)
+            self._x -= (1 - share) * alpha * p
+            gain *= share * (2 - share)
+        self._extent = extent
+        self._decrease += gain
+        if z is not None or not self.finished:
+            self._turn(None if z is None else (z, rz))
+
+    def _turn(self, preconditioned: tuple[Vector, float] | None) -> None:
+        """The next search direction, from z = Pr and rᵀz, which may be known already."""
+        if preconditioned is None and self._precondition is not None:
+            z = self._precondition(self._r)
+            preconditioned = z, self._space.dot(self._r, z)
+        z, rz = preconditioned or (self._r, self._rr)
         if self._rr > 0 and not 0 < rz < math.inf:
             if math.isfinite(rz):
                 self._system.require_positive_along(z)
             raise BadPreconditioner
         self._betas.append(rz / self._rz)
-        space.kernels.axpby(1.0, z, self._betas[-1], self._p)
+        self._space.kernels.axpby(1.0, z, self._betas[-1], self._p)
         self._rz = rz
 
     def ritz_values(self) -> tuple[float, float]:
@@ -117,7 +137,8 @@ class ConjugateGradients:
         if self._lanczos and self.iterations:
             low, high = self.ritz_values()
             spectrum = max(low, 0.0) - self._system.shift, high - self._system.shift
-        return Solution(self.x, self.residual, spectrum, self._lanczos)
+        decrease = self._decrease * self._scale * self._scale
+        return Solution(self.x, self.residual, spectrum, self._lanczos, self._cut, decrease)
 
 
 def probe(system: System, precondition: LinearMap | None, effort: int) -> tuple[Solution, bool]:
@@ -129,7 +150,7 @@ def probe(system: System, precondition: LinearMap | None, effort: int) -> tuple[
 
     Raises Indefinite, or returns the solution and whether the residual fell that far.
     """
-    cg = ConjugateGradients(system, system.space.random(), precondition)
+    cg = ConjugateGradients(system, system.space.random(), Goal(0.0), precondition)
     while cg.iterations < effort:
         cg.step()
         if cg.euclidean_residual <= min(0.1, 1e-4 * 4.0 ** min(cg.iterations, 9)):

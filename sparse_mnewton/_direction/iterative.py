@@ -9,7 +9,7 @@ from .._inputs import as_operator, is_petsc, user_map
 from .._space import Space
 from .._types import LinearMap, Vector
 from .cg import BadPreconditioner, ConjugateGradients, iteration_limit, probe, probe_with_foreign
-from .system import Indefinite, LinearSolver, Solution, System
+from .system import Goal, Indefinite, LinearSolver, Solution, System
 
 
 class CgSolver(LinearSolver):
@@ -28,10 +28,10 @@ class CgSolver(LinearSolver):
             self.inverse = _read(self._precond, system.space)
         return self.inverse
 
-    def solve(self, system: System, b: Vector, tol: float) -> Solution:
+    def solve(self, system: System, b: Vector, goal: Goal) -> Solution:
         def run(precondition: LinearMap | None) -> Solution:
-            cg = ConjugateGradients(system, b, precondition)
-            cg.run(tol, iteration_limit(system.space.n))
+            cg = ConjugateGradients(system, b, goal, precondition)
+            cg.run(iteration_limit(system.space.n))
             return cg.solution()
 
         return self._preconditioned(system, run)

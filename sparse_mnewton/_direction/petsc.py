@@ -12,7 +12,7 @@ from .._types import LinearMap, Vector
 from .cg import BadPreconditioner, iteration_limit, probe, probe_with_foreign
 from .iterative import CgSolver
 from .reuse import Reuse
-from .system import Indefinite, LinearSolver, Solution, System
+from .system import Goal, Indefinite, LinearSolver, Solution, System
 
 _REASON = PETSc.KSP.ConvergedReason
 
@@ -78,8 +78,8 @@ class KspSolver(LinearSolver):
                 each.destroy()
         self._ksp = self._built_from = self.inverse = None
 
-    def solve(self, system: System, b: Vector, tol: float) -> Solution:
-        A = self._shifted(system)
+    def solve(self, system: System, b: Vector, goal: Goal) -> Solution:
+        A, tol = self._shifted(system), goal.tol
         try:
             if self._reuse.is_worthwhile and not self._is_factor():
                 solution, iterations = self._run(system, A, b, tol, self._reuse.allowance(tol))
@@ -94,7 +94,7 @@ class KspSolver(LinearSolver):
                 A.destroy()
         if solution is None:  # the preconditioner broke down, and plain CG can tell why
             self._reuse, self.inverse = Reuse(), None
-            return CgSolver().solve(system, b, tol)
+            return CgSolver().solve(system, b, goal)
         return solution
 
     def certify(self, system: System, effort: int) -> Solution | None:

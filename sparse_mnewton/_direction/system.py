@@ -1,5 +1,6 @@
 """What the linear solvers share: the system (H + μM) d = b, and the ways to answer it."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any
@@ -60,11 +61,22 @@ class System:
 
 
 @dataclass(frozen=True)
+class Goal:
+    """When an iterative solver may stop."""
+
+    tol: float  # the relative residual
+    radius: float = math.inf  # or once an entry of the solution is this large
+    reach: float = 1.0  # the size of the entries of x
+
+
+@dataclass(frozen=True)
 class Solution:
     vector: Vector
     residual: float = 0.0  # relative
     spectrum: tuple[float, float] | None = None  # values inside that of (H, M), met on the way
     lanczos: bool = False  # whether they are Ritz values, which approach both its ends
+    cut: bool = False  # whether it stopped at the radius
+    decrease: float = 0.0  # of the quadratic model, if that is not bᵀd / 2
 
 
 class LinearSolver(ABC):
@@ -72,8 +84,8 @@ class LinearSolver(ABC):
     inverse: LinearMap | None = None  # approximates that of the last system, where one is at hand
 
     @abstractmethod
-    def solve(self, system: System, b: Vector, tol: float) -> Solution:
-        """Solve to the relative residual `tol`, or as near as bounded work gets. May raise Indefinite."""
+    def solve(self, system: System, b: Vector, goal: Goal) -> Solution:
+        """Solve to the goal, or as near as bounded work gets. May raise Indefinite."""
 
     @abstractmethod
     def certify(self, system: System, effort: int) -> Solution | None:
@@ -99,7 +111,7 @@ class DirectSolver(LinearSolver):
         self.inverse = self.factorise(system)
         return self.inverse
 
-    def solve(self, system: System, b: Vector, tol: float) -> Solution:
+    def solve(self, system: System, b: Vector, goal: Goal) -> Solution:
         return Solution(self._refresh(system)(b))
 
     def certify(self, system: System, effort: int) -> None:

@@ -5,6 +5,7 @@ minimise, so the lowest eigenvalue is found by running its formula for the maxim
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._space import Space
@@ -35,10 +36,12 @@ def geodesic_cg(
     atol: float = 0.0,
     rtol: float = 0.0,
     precondition: LinearMap | None = None,
+    give_up: Callable[[Vector, float], bool] | None = None,
 ) -> Pair:
     """Move `start` towards the LOWEST or HIGHEST eigenvector, until ‖Hx − ρMx‖ ≤ atol + rtol |ρ|.
 
     `precondition` replaces M⁻¹ in the gradient, and then also in the norm of the residual.
+    `give_up(x, ρ)` is asked now and then.
     """
     kernels, euclidean = space.kernels, space.metric is None
     x = start.copy()
@@ -58,7 +61,7 @@ def geodesic_cg(
         Gr, old_Gr = space.sum(Gr if G is r else kernels.dots((G, r))[0], old_Gr)
         residual = math.sqrt(abs(Gr))
         converged = residual <= atol + rtol * abs(rho) or space.n == 1
-        if converged or k == maxiter:
+        if converged or k == maxiter or (give_up and k % 8 == 7 and give_up(x, rho)):
             break
         space.poll()
         if k % space.n == 0 or GQ == 0:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+from .._inputs import is_petsc
 from .._operator import Operator
 from .._space import Space
 from .._types import EPS, LinearMap, Vector
@@ -37,43 +38,54 @@ class EigenStage:
         self._space, self._precise = space, precise
         self._low: Vector | None = None
         self._high: Vector | None = None
-        self._last: Spectrum | None = None
-        self._norm = 0.0
+        self.latest: Spectrum | None = None
+        self._hint: Vector | None = None
+        self._rest = 0  # steps until the geodesic CG is next due
 
     def estimate(self, H: Operator, hint: Vector | None, inverse: LinearMap | None) -> Spectrum:
         """`hint` is the last Newton step, and `inverse` approximates that of the last system."""
         if self._precise:
             return self._converge(H)
-        if H.matrix is not None and self._is_small(_LAPACK_FIRST):
+        if H.matrix is not None and self._is_small(H, _LAPACK_FIRST):
             return self._exact(H)
-        last, space = self._last, self._space
+        last, space, self._hint = self.latest, self._space, hint
         if last is None:
-            high = geodesic_cg(H, space, space.random(), HIGHEST, 1)
-            low = geodesic_cg(H, space, space.random(), LOWEST, 3, rtol=0.1)
+            start = space.random()
+            high = geodesic_cg(H, space, start, HIGHEST, 1)
+            low = geodesic_cg(H, space, start, LOWEST, 3, rtol=0.1)
             if low.value < 0:
                 low = geodesic_cg(H, space, low.vector, LOWEST, 5, rtol=0.1)
             self._low, self._high = low.vector, high.vector
             return Spectrum(low.value, max(high.value, low.value), low)
-        if last.lowest > 0:  # the solve will put that to the test, and yield new estimates
+        self._rest -= 1
+        if last.lowest > 0 or (self._rest > 0 and inverse is None):
+            # The solve will put the old estimates to the test, and yield new ones.
             return Spectrum(last.lowest, last.highest)
-        start = self._blend(self._low, hint)
-        low = geodesic_cg(H, space, start, LOWEST, int(P("GK", 4)), precondition=inverse)
+        self._rest = int(P("PER", 4))
+        low = geodesic_cg(
+            H, space, self._blend(self._low, hint), LOWEST, int(P("GK", 4)), precondition=inverse
+        )
         self._low = low.vector
         return Spectrum(low.value, max(last.highest, low.value), low)
 
-    def correct(
-        self, H: Operator, spectrum: Spectrum, witness: Vector | None, inverse: LinearMap | None
-    ) -> Spectrum:
+    def measured(self, H: Operator, spectrum: Spectrum) -> Spectrum:
+        """The estimates, taken afresh where they were only carried over from the last Hessian."""
+        if spectrum.mode is not None:
+            return spectrum
+        high = self._raise_highest(H)
+        low = geodesic_cg(H, self._space, self._blend(self._low, self._hint, 1e3), LOWEST, 0)
+        self._low = low.vector
+        return Spectrum(min(low.value, high), max(low.value, high), low)
+
+    def correct(self, H: Operator, spectrum: Spectrum, witness: Vector | None) -> Spectrum:
         """A better estimate, after the last was proved wrong, from the vector that proved it if any."""
         if spectrum.exact:
             return spectrum
-        if self._is_small(_LAPACK_FALLBACK) and (
-            self._precise or H.matrix is not None and self._is_small(_LAPACK_FIRST)
-        ):
-            return self._exact(H)
         start = self._blend(self._low, self._space.random()) if witness is None else witness
         maxiter, tol = (500, 1e-9) if self._precise else (int(P("LK", 3)), 1e-12)
         low = lobpcg(H, self._space, start, LOWEST, maxiter, spectrum.norm, tol)
+        if self._precise and self._is_small(H, _LAPACK_FALLBACK):
+            return self._exact(H)
         return self._with_mode(spectrum, low)
 
     def sharpen(self, H: Operator, spectrum: Spectrum, inverse: LinearMap | None, steps: int) -> Spectrum:
@@ -83,20 +95,24 @@ class EigenStage:
         start = self._blend(self._low, None)
         return self._with_mode(spectrum, geodesic_cg(H, self._space, start, LOWEST, steps, 0, 0, inverse))
 
-    def conclude(
-        self, H: Operator, spectrum: Spectrum, seen: tuple[float, float] | None, whole: bool
-    ) -> Spectrum:
+    def conclude(self, H: Operator, spectrum: Spectrum, seen: tuple[float, float], whole: bool) -> Spectrum:
         """The estimates for this Hessian, given the values `seen` by the solve; `whole` if Lanczos values."""
-        if not (spectrum.exact or self._precise) and seen is not None:
-            measured = spectrum.mode is not None
-            lowest = min(spectrum.lowest, seen[0]) if measured else seen[0]
-            highest = seen[1]
+        if not (spectrum.exact or self._precise):
+            lowest, highest = seen
+            if spectrum.mode is not None:
+                lowest = min(lowest, spectrum.lowest)
+            elif spectrum.lowest < 0:  # negative curvature that a short solve did not meet fades slowly
+                lowest = min(lowest, P("CARRY", 0.8) * spectrum.lowest)
             if not whole:
-                high = geodesic_cg(H, self._space, self._blend(self._high, None), HIGHEST, 1)
-                self._high, highest = high.vector, max(high.value, highest)
+                highest = max(highest, self._raise_highest(H))
             spectrum = replace(spectrum, lowest=lowest, highest=max(highest, lowest))
-        self._last = replace(spectrum, mode=None)
+        self.latest = spectrum
         return spectrum
+
+    def _raise_highest(self, H: Operator) -> float:
+        high = geodesic_cg(H, self._space, self._blend(self._high, None), HIGHEST, 1)
+        self._high = high.vector
+        return high.value
 
     def _with_mode(self, spectrum: Spectrum, low: Pair) -> Spectrum:
         if spectrum.mode is not None and spectrum.mode.value <= low.value:
@@ -105,8 +121,8 @@ class EigenStage:
         lowest = low.value if spectrum.mode is None else min(spectrum.lowest, low.value)
         return replace(spectrum, lowest=lowest, mode=low)
 
-    def _is_small(self, limit: int) -> bool:
-        return self._space.n <= limit and not self._space.distributed
+    def _is_small(self, H: Operator, limit: int) -> bool:
+        return self._space.n <= limit and not (self._space.distributed or is_petsc(H.matrix))
 
     def _exact(self, H: Operator) -> Spectrum:
         low, high = lapack_extremes(H, self._space)
@@ -124,7 +140,7 @@ class EigenStage:
             rtol = max(1e-8, H.noise) if end == LOWEST else 1e-6
             pair = geodesic_cg(H, space, start, end, maxiter, atol, rtol)
             if not pair.converged:
-                if self._is_small(_LAPACK_FALLBACK):
+                if self._is_small(H, _LAPACK_FALLBACK):
                     return self._exact(H)
                 norm = max(abs(each.value) for each in (pair, *pairs))
                 pair = lobpcg(H, space, pair.vector, end, 200, norm, 1e-10)

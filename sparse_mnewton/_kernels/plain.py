@@ -26,14 +26,14 @@ class Kernels:
         y += x if a == 1.0 else np.multiply(x, a, out=self._scratch)
 
     def cg_update(
-        self, alpha: float, shift: float, p: Vector, Hp: Vector, Mp: Vector, x: Vector, r: Vector
-    ) -> float:
-        """x ← x + α p and r ← r − α (Hp + shift Mp). Returns rᵀr."""
+        self, alpha: float, shift: float, p: Vector, Hp: Vector, Mp: Vector, x: Vector, r: Vector, peak: bool
+    ) -> tuple[float, float]:
+        """x ← x + α p and r ← r − α (Hp + shift Mp). Returns rᵀr, and max|x| if `peak` asks for it."""
         self.axpby(alpha, p, 1.0, x)
         self.axpby(-alpha, Hp, 1.0, r)
         if shift:
             self.axpby(-alpha * shift, Mp, 1.0, r)
-        return float(r.dot(r))
+        return float(r.dot(r)), float(max(x.max(), -x.min())) if peak and x.size else 0.0
 
     def rotate(self, a: float, b: float, c: float, d: float, x: Vector, y: Vector) -> None:
         """(x, y) ← (a x + b y, c x + d y)."""

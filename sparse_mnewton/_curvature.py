@@ -1,0 +1,124 @@
+"""Negative curvature: the second-order test behind `success`, and steps that follow the lowest eigenvector."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from ._direction.system import Goal, Indefinite, System
+from ._eigen.geodesic import LOWEST, Pair, geodesic_cg
+from ._eigen.stage import Spectrum, P
+from ._objective import Point
+from ._operator import Operator
+from ._space import Space
+from ._step import Step
+from ._stepper import Stepper
+from ._types import Vector
+
+_SIGNIFICANT = 1e-13  # negative curvature below this share of ‖H‖ is rounding
+
+
+class NegativeCurvature:
+    def __init__(self, space: Space, stepper: Stepper) -> None:
+        self._space, self._stepper, self._eigen = space, stepper, stepper.eigen
+        self._chances = int(P("CH", 3))  # to pay for an accurate eigenvector
+
+    def escape(self, H: Operator, point: Point, reach: float, spent: int) -> Step | None:
+        """At a stationary point: a step along negative curvature, or None if the test finds none.
+
+        The test may take as many products as the run has `spent`, or a number that grows with √n.
+        """
+        space = self._space
+        spectrum = self._eigen.measured(H, self._stepper.estimate(H))
+        tolerance = max(_SIGNIFICANT, 10 * H.noise) * spectrum.norm
+        if tolerance > 0 and not _bends(spectrum, tolerance):
+            effort = max(300 + 10 * math.isqrt(space.n), spent)
+            spectrum = self._test(System(space, H, tolerance, point.x), spectrum, effort)
+        self._eigen.latest = spectrum
+        if spectrum.mode is None or not _bends(spectrum, tolerance / 2):
+            return None
+        # A little noise breaks every symmetry that could lead straight to the next saddle.
+        noise = space.random()
+        d = spectrum.mode.vector + noise * (
+            0.1 * math.sqrt(-spectrum.mode.value / spectrum.norm) / space.norm(noise)
+        )
+        bend = space.dot(d, H(d))
+        if bend >= 0:
+            d, bend = spectrum.mode.vector, spectrum.mode.value
+        return self._along(d, bend, point, reach, spectrum)
+
+    def rival(self, H: Operator, point: Point, newton: Step, reach: float) -> Step | None:
+        """A long step along the lowest eigenvector, where that could gain more than the Newton step.
+
+        This is what the published rule is good at. It pays when the vector is spread over many unknowns, and
+        then only if it is accurate, so the geodesic CG goes on for as long as the vector stays spread.
+        """
+        space, spectrum = self._space, newton.spectrum
+        mode = spectrum.mode
+        if mode is None or not _bends(spectrum, max(_SIGNIFICANT, 10 * H.noise) * spectrum.norm):
+            return None
+
+        def hopeless(v: Vector, value: float) -> bool:
+            return (
+                -value * (reach / space.max_abs(v)) ** 2
+                < (P("NCE", 1) if spectrum.exact else P("NC", 1)) * -newton.slope
+            )
+
+        if not spectrum.exact:
+            self._chances -= 1
+            if self._chances < 0 or hopeless(mode.vector, mode.value):
+                return None
+            self._chances = 0
+            mode = geodesic_cg(
+                H, space, mode.vector, LOWEST, 4 * math.isqrt(space.n), 0, P("NT", 1e-3), None, hopeless
+            )
+            spectrum = replace(spectrum, lowest=min(spectrum.lowest, mode.value))
+        if hopeless(mode.vector, mode.value):
+            return None
+        return self._along(mode.vector, mode.value, point, reach, spectrum)
+
+    def _along(self, v: Vector, bend: float, point: Point, reach: float, spectrum: Spectrum) -> Step:
+        slope = self._space.dot(v, point.g)
+        t = (-reach if slope > 0 else reach) / self._space.max_abs(v)
+        return Step(
+            t * v, t * slope, reach, self._stepper.rule.shift(spectrum, 0.0), spectrum, bend=t * t * bend
+        )
+
+    def _test(self, system: System, spectrum: Spectrum, effort: int) -> Spectrum:
+        """The estimates after a test of definiteness. If it failed, their mode shows why."""
+        H, solver = system.hessian, self._stepper.solver
+        assert solver is not None
+        if solver.name in ("cg", "amg") and _is_dominant(system):
+            return spectrum
+        try:
+            solution = solver.certify(system, effort)
+        except Indefinite as proof:
+            spectrum = self._eigen.correct(H, spectrum, proof.vector)
+            if not _bends(spectrum, system.shift / 2):  # find a shift that works, and iterate on its inverse
+                spectrum = replace(spectrum, lowest=-system.shift)
+                goal = Goal(1e-6, math.inf, math.inf)
+                spectrum = self._stepper.solve(H, system.x, self._space.random(), spectrum, goal).spectrum
+            spectrum = self._eigen.sharpen(H, spectrum, solver.inverse, 30)
+            if not _bends(spectrum, system.shift / 2):
+                spectrum = self._eigen.sharpen(H, spectrum, solver.inverse, effort)
+            return spectrum
+        if solution is None:
+            return self._eigen.sharpen(H, spectrum, solver.inverse, 2 if self._space.n > 10_000 else 10)
+        if solution.spectrum is None or spectrum.exact:
+            return spectrum
+        lowest, highest = solution.spectrum
+        return replace(spectrum, lowest=min(lowest, spectrum.lowest), highest=max(highest, spectrum.highest))
+
+
+def _bends(spectrum: Spectrum, tolerance: float) -> bool:
+    return spectrum.mode is not None and spectrum.mode.value < -tolerance
+
+
+def _is_dominant(system: System) -> bool:
+    """Gershgorin's proof of definiteness, for the price of about one product."""
+    matrix = system.hessian.matrix
+    if not sparse.issparse(matrix) or system.space.metric:
+        return False
+    magnitudes = sparse.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
+    return bool((2 * matrix.diagonal() + system.shift >= magnitudes @ np.ones(matrix.shape[0])).all())
