@@ -76,6 +76,7 @@ def cg_descent(referee: Referee, **options: Any) -> tuple[Vector, str]:
         referee.iterate(info.x)
         return 1
 
+    options = {"nslow": 10**9, **options}  # iterations allowed without progress
     # Its own test is the referee's. It also needs it: the callback misses the last iterate.
     result = import_module("pycgdescent").minimize(
         referee.fun, referee.x0, jac=jac, funjac=funjac, tol=referee.gtol, callback=callback, options=options
