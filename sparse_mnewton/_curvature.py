@@ -8,7 +8,7 @@ from scipy import sparse
 
 from ._direction.system import Goal, Indefinite, System
 from ._eigen.geodesic import LOWEST, Pair, geodesic_cg
-from ._eigen.stage import Spectrum, P
+from ._eigen.stage import P, Spectrum
 from ._objective import Point
 from ._operator import Operator
 from ._space import Space
@@ -62,7 +62,7 @@ class NegativeCurvature:
         def hopeless(v: Vector, value: float) -> bool:
             return (
                 -value * (reach / space.max_abs(v)) ** 2
-                < (P("NCE", 1) if spectrum.exact else P("NC", 1)) * -newton.slope
+                < (P("NCE", 30) if spectrum.exact else P("NC", 1)) * -newton.slope
             )
 
         if not spectrum.exact:

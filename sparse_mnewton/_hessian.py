@@ -27,10 +27,11 @@ class Hessians:
         sparsity: Any,
         args: tuple[Any, ...],
         space: Space,
+        dense: bool,
     ) -> None:
         self._objective, self._hess, self._hessp = objective, hess, hessp
         self._args, self._space = args, space
-        self._reader = OperatorReader(space, f"The Hessian from {'hess' if hess else 'hessp'}")
+        self._reader = OperatorReader(space, f"The Hessian from {'hess' if hess else 'hessp'}", dense)
         self._sparsity = None
         if sparsity is not None:
             from ._sparsity import SparsityPattern

@@ -3,21 +3,22 @@
 from collections.abc import Callable
 from contextlib import closing
 from contextvars import ContextVar
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from scipy.optimize import OptimizeResult
-
-from ._direction import check_installed
+from ._direction import check_installed, prefers_dense
 from ._hessian import Hessians
 from ._inputs import start_vector
 from ._metric import read_metric
 from ._mpi import open_space
-from ._newton import Run
 from ._objective import Objective
 from ._options import Options, check_callables, modes, seed_value
-from ._report import Reporter
 from ._status import Status, Stop
 from ._timing import Timings
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+    from ._newton import Run
 
 _NESTED = ContextVar("inside_minimize", default=False)
 
@@ -46,7 +47,7 @@ def minimize(
     seed: int | None = 0,
     comm: Any = None,
     petsc_prefix: str = "mnewton_",
-) -> OptimizeResult:
+) -> "OptimizeResult":
     """Minimise a smooth function by Yang's modified Newton method.
 
     Each step solves ``(γI + (1 − γ)H) d = −g``, with γ chosen from the extreme eigenvalues of H.
@@ -124,6 +125,10 @@ def minimize(
     >>> result.success, result.x.round(6).tolist()
     (True, [1.0, 1.0])
     """
+    # These import scipy.optimize, which is slow to load and in turn loads scikit-sparse.
+    from ._newton import Run
+    from ._report import Reporter
+
     args = args if isinstance(args, tuple) else (args,)
     with open_space(comm) as space:
         with space.together():
@@ -148,7 +153,7 @@ def minimize(
 
         timings = Timings()
         objective = Objective(fun, jac, args, space, timings)
-        hessians = Hessians(objective, hess, hessp, hess_sparsity, args, space)
+        hessians = Hessians(objective, hess, hessp, hess_sparsity, args, space, prefers_dense(options, space))
         reporter = Reporter(space, callback, verbose)
         nested, token = _NESTED.get(), _NESTED.set(True)
         try:
@@ -163,7 +168,7 @@ def minimize(
         return result
 
 
-def _finish(run: Run, may_catch_interrupt: bool) -> OptimizeResult:
+def _finish(run: "Run", may_catch_interrupt: bool) -> "OptimizeResult":
     try:
         run.iterate()
     except Stop as stop:

@@ -119,7 +119,7 @@ class Run:
         if found.point is not None:
             self._point = found.point
             self._forcing.update(step, found.alpha, point, found.point)
-            self._stopping.moved(point, found.point, step, found.alpha * step.size)
+            self._stopping.moved(point, found.point, found.alpha * step.size)
             self._reporter.iteration(
                 found.point, step, found.alpha, self._solver_name(), self._hessians.products
             )

@@ -43,8 +43,9 @@ class Operator:
 class OperatorReader:
     """Reads a sequence of the user's matrices, and repeats no work while their pattern holds."""
 
-    def __init__(self, space: Space, name: str) -> None:
-        self._space, self._name = space, name
+    def __init__(self, space: Space, name: str, dense: bool = False) -> None:
+        """With `dense`, sparse matrices are made dense, which saves time when they are small."""
+        self._space, self._name, self._dense = space, name, dense
         self._pattern: tuple[Any, Any] | None = None
         self._symmetric = False  # a matrix of this pattern, not merely diagonal, has passed the test
         self._reads = 0
@@ -76,7 +77,9 @@ class OperatorReader:
         return operator
 
     def _wrap(self, value: Any) -> Operator:
-        if sparse.issparse(value):
+        if sparse.issparse(value) and self._dense:
+            value = value.toarray()
+        elif sparse.issparse(value):
             matrix = self._canonical(value)
             return Operator(self._space.kernels.product(matrix), matrix, self._pattern)
         if not isinstance(value, np.ndarray):

@@ -4,7 +4,6 @@ import os
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.optimize import OptimizeResult
 
 from ._extras import require
 from ._types import EPS, Vector
@@ -12,9 +11,10 @@ from ._types import EPS, Vector
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+    from scipy.optimize import OptimizeResult
 
 
-def plot_convergence(result: OptimizeResult, path: str | os.PathLike[str] | None = None) -> "Figure":
+def plot_convergence(result: "OptimizeResult", path: str | os.PathLike[str] | None = None) -> "Figure":
     """Plot f, the gradient norm, γ and the Hessian's extreme eigenvalues by iteration.
 
     Parameters

@@ -2,11 +2,12 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
-
-from scipy.optimize import OptimizeResult
+from typing import TYPE_CHECKING, Any
 
 from ._minimize import minimize
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
 
 
 def mnewton(
@@ -19,7 +20,7 @@ def mnewton(
     tol: float | None = None,
     disp: bool = False,
     **options: Any,
-) -> OptimizeResult:
+) -> "OptimizeResult":
     """`minimize` as a method for SciPy: ``scipy.optimize.minimize(..., method=mnewton, options={...})``.
 
     The options are the keywords of `minimize`. SciPy's `tol` stands for `gtol`, and `disp` for `verbose`.

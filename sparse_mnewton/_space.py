@@ -78,7 +78,7 @@ class Space:
         return self.dots((a, b))[0]
 
     def max_abs(self, v: Vector) -> float:
-        return self.max(float(max(v.max(), -v.min())) if v.size else 0.0)
+        return self.max(self.kernels.max_abs(v))
 
     def any(self, flag: bool) -> bool:
         return self.max(float(flag)) > 0

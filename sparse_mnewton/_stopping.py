@@ -1,6 +1,6 @@
 """When a run is over, and why."""
 
-import math
+from collections import deque
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from ._types import EPS
 _GTOL = 1e-6
 _XTOL = 1e-7
 _FAR = 1e20  # times the size of the start
-_IDLE_STEPS = 4
+_IDLE_STEPS = 3
 _WEAK = 1e-6  # curvature, as a share of ‖H‖
 _WEAK_ESCAPES = 5
 
@@ -26,15 +26,18 @@ class Stopping:
     def __init__(self, space: Space, options: Options, start: Point) -> None:
         self._space, self._options, self._start = space, options, start
         self._default = options.gtol is None
-        self._gtol = _GTOL * min(1.0, start.gnorm) if options.gtol is None else options.gtol
+        self._reference = start.gnorm
         self._start_size = self._size = space.max_abs(start.x)
-        self._largest_gradient = start.gnorm
-        self._settled = start.gnorm == 0 or not self._default
+        self._compliances: deque[float] = deque(maxlen=3)  # how far the last steps went, per unit of gradient
+        self._settled = not self._default
         self._at_precision = False
-        self._idle, self._weak_escapes = 0, 0
+        self._idle = self._drifting = self._weak_escapes = self._nit = 0
         self._record = start  # the last point that was real progress
         self.careful = False  # the last attempt failed: solve accurately, and distrust f over short steps
-        self.nit = 0
+
+    @property
+    def _gtol(self) -> float:
+        return _GTOL * min(1.0, self._reference) if self._options.gtol is None else self._options.gtol
 
     @property
     def reach(self) -> float:
@@ -47,9 +50,7 @@ class Stopping:
 
     def target(self, point: Point) -> float:
         """The gradient norm at which the run is expected to end."""
-        if not self._default:
-            return self._gtol
-        return min(0.1 * self._gtol, 0.1 * point.gnorm)
+        return 0.1 * min(self._gtol, point.gnorm) if self._default else self._gtol
 
     def is_stationary(self, point: Point) -> bool:
         return self._at_precision or point.gnorm == 0 or (point.gnorm <= self._gtol and self._settled)
@@ -61,21 +62,21 @@ class Stopping:
 
     def check_limits(self) -> None:
         self._space.poll()
-        if self.nit >= self._options.maxiter:
+        if self._nit >= self._options.maxiter:
             raise Stop(Status.ITERATION_LIMIT)
 
     def accepts_start(self, point: Point, step: Step) -> bool:
-        """Whether x0 is a minimiser to rounding, which a test relative to its gradient cannot tell."""
-        if self._default and self.nit == 0 and point.gnorm <= _GTOL and self._is_tiny(point, step, 1e-13):
-            self._at_precision = True
+        """Whether x0 is stationary to rounding, which a test relative to its gradient cannot tell."""
+        first = self._default and self._nit == 0
+        self._at_precision = first and point.gnorm <= _GTOL and self._is_tiny(point, step, 1e-13)
         return self._at_precision
 
-    def moved(self, old: Point, new: Point, step: Step, distance: float) -> None:
+    def moved(self, old: Point, new: Point, distance: float) -> None:
         """Take note of a step that moved some unknown by `distance`."""
-        self.nit += 1
-        self._size = self._space.max_abs(new.x)
-        self._at_precision = False
+        self._nit += 1
+        self._size, self._at_precision = self._space.max_abs(new.x), False
         if self._default:
+            self._reference = max(self._reference, 1e-3 * new.gnorm)  # x0 may have been near a saddle
             self._settled = self._has_settled(old, new, distance)
         record = self._record
         fell = new.f < record.f - 8 * EPS * abs(record.f) and distance > 8 * EPS * self._size
@@ -85,46 +86,55 @@ class Stopping:
             self._idle += 1
 
     def check_progress(self, point: Point, step: Step, found: Found[Point]) -> None:
-        if found.failure is Status.UNBOUNDED or (self._size >= self.horizon and found.point):
+        """After each line search: go on, try once more with care, or stop."""
+        if found.failure is Status.UNBOUNDED or self._size >= self.horizon:
             raise Stop(Status.UNBOUNDED)
-        if found.failure is None and (self._idle < _IDLE_STEPS or self.is_stationary(point)):
+        if found.failure is None and (self._idle < self._patience(point) or self.is_stationary(point)):
             return
         failure = found.failure or Status.PRECISION_EXHAUSTED
-        if step.bend:
+        if step.bend and found.failure and self.is_stationary(point):
             if _is_weak(step):
                 raise Stop(Status.CONVERGED)
             raise Stop(
                 Status.NON_FINITE if failure is Status.NON_FINITE else Status.LINE_SEARCH_FAILED,
                 "The Hessian shows negative curvature along which the objective does not fall.",
             )
-        if point.gnorm <= self._gtol:
-            self._at_precision = True
-        elif not self.careful:
-            self.careful, self._idle = True, _IDLE_STEPS - 2
+        if not self.careful:
+            self.careful, self._idle = True, self._idle // 2
         elif self._default and failure is not Status.NON_FINITE and self._is_rounding(point, step):
             self._at_precision = True
+        elif failure is Status.LINE_SEARCH_FAILED and self._is_tiny(point, step, 1e-9):
+            raise Stop(Status.PRECISION_EXHAUSTED)
         else:
-            if failure is Status.LINE_SEARCH_FAILED and self._is_tiny(point, step, 1e-9):
-                failure = Status.PRECISION_EXHAUSTED
             raise Stop(failure)
+
+    def _patience(self, point: Point) -> int:
+        """Steps without progress. Near gtol each is another draw from the gradient's rounding error."""
+        near = not self._default and point.gnorm < 1e3 * self._gtol
+        return _IDLE_STEPS * (4 if near else 1)
 
     def _has_settled(self, old: Point, new: Point, distance: float) -> bool:
         """Whether x has stopped moving. Unlike the size of g, that does not depend on the scale of f."""
-        self._largest_gradient = max(self._largest_gradient, new.gnorm)
+        if old.gnorm:
+            self._compliances.append(distance / old.gnorm)
         size = max(self._size, 0.1 * min(self._start_size, 1.0))
-        vanished = new.gnorm <= 1e-13 * self._start.gnorm
-        if vanished and old.f - new.f <= 1e-13 * (self._start.f - new.f) and new.gnorm <= 1e-7 * self._gtol:
-            return True  # perhaps on the way to a minimiser at infinity
-        remaining = distance * min(1.0, new.gnorm / old.gnorm) if old.gnorm else distance
-        return remaining <= _XTOL * size and (distance <= 0.01 * size or vanished)
+        remaining = new.gnorm * max(self._compliances, default=np.inf)
+        # A long step has only settled x if it was exact, as on a quadratic.
+        if remaining <= _XTOL * size and (distance <= 0.01 * size or new.gnorm <= 1e-11 * old.gnorm):
+            return True
+        # Along a flat valley, or towards a minimiser at infinity, it is f or g that settles instead.
+        slight = old.f - new.f <= 1e-9 * min(abs(new.f), self._start.f - new.f) and new.gnorm <= self._gtol
+        self._drifting = self._drifting + 1 if slight else 0
+        vanished = new.gnorm <= 1e-14 * self._gtol and old.f - new.f <= 1e-12 * (self._start.f - new.f)
+        return vanished or self._drifting >= 4
 
     def _is_rounding(self, point: Point, step: Step) -> bool:
-        """Whether the gradient that is left comes from the rounding of x."""
-        if step.residual < 1e-3 and self._is_tiny(point, step, 1e-9):
+        """Whether a gradient that will fall no further is small, or comes from the rounding of x."""
+        if point.gnorm <= self._gtol or (step.residual < 1e-3 and self._is_tiny(point, step, 1e-9)):
             return True
         singular = step.spectrum.lowest <= 1e-12 * step.spectrum.norm
         noise = 10 * EPS * step.spectrum.norm * self._size
-        return singular and point.gnorm <= min(noise, 1e-13 * self._start.gnorm)
+        return singular and point.gnorm <= min(noise, 1e-13 * self._reference)
 
     def _is_tiny(self, point: Point, step: Step, share: float) -> bool:
         scale = np.abs(point.x) + 1e-2 * self.reach

@@ -1,4 +1,4 @@
-"""Type aliases shared by the stages."""
+"""Type aliases and constants shared by the stages."""
 
 from collections.abc import Callable
 from typing import TypeAlias
@@ -10,3 +10,4 @@ Vector: TypeAlias = NDArray[np.float64]
 LinearMap: TypeAlias = Callable[[Vector], Vector]
 
 EPS = float(np.finfo(np.float64).eps)
+SMALL = 100  # unknowns, up to which LAPACK is quicker than any iteration

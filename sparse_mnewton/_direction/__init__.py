@@ -4,6 +4,7 @@ from .._inputs import is_petsc
 from .._operator import Operator
 from .._options import Options
 from .._space import Space
+from .._types import SMALL
 from .amg import AmgSolver
 from .auto import AutoSolver
 from .cholmod import CholmodSolver
@@ -40,6 +41,10 @@ def make_solver(options: Options, hessian: Operator, space: Space) -> LinearSolv
     if name == "amg":
         return AmgSolver(near_nullspace)
     return CholmodSolver() if name == "cholmod" else SuperLuSolver()
+
+
+def prefers_dense(options: Options, space: Space) -> bool:
+    return space.n <= SMALL and options.linear_solver == "auto" and not space.distributed
 
 
 def check_installed(linear_solver: str) -> None:

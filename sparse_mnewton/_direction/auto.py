@@ -14,7 +14,7 @@ from scipy import sparse
 
 from .._operator import Operator
 from .._space import Space
-from .._types import Vector
+from .._types import SMALL, Vector
 from .amg import AmgSolver
 from .cg import BadPreconditioner, ConjugateGradients, iteration_limit, probe
 from .cholmod import CholmodSolver, has_cholmod, is_narrow
@@ -27,7 +27,6 @@ from .sparse_direct import SparseDirectSolver
 from .superlu import SuperLuSolver
 from .system import DirectSolver, Goal, LinearSolver, Solution, System
 
-SMALL = 100  # unknowns, up to which LAPACK does everything
 _DENSE_FROM_PRODUCTS = 1000  # unknowns, up to which n products may replace a CG that needs more
 _CALL = 2e4  # Python's share of one iteration
 _CYCLE = 7.0  # a multigrid iteration, in plain ones
@@ -118,7 +117,7 @@ class AutoSolver(LinearSolver):
         return isinstance(matrix, np.ndarray)
 
     def _may_densify(self, system: System) -> bool:
-        return system.space.n <= _DENSE_FROM_PRODUCTS and not system.space.distributed
+        return system.space.n <= _DENSE_FROM_PRODUCTS and not (system.space.distributed or system.space.metric)
 
     def _solve_from_products(self, system: System, b: Vector, goal: Goal) -> Solution:
         if not self._may_densify(system):

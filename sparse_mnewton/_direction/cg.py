@@ -9,6 +9,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from .._operator import Operator
 from .._status import Status, Stop, non_finite_hessian
 from .._types import LinearMap, Vector
+from .recycle import Recycler
 from .system import Goal, Indefinite, Solution, System
 
 
@@ -23,7 +24,8 @@ class ConjugateGradients:
     or under a metric in the norm of the preconditioner, which does not depend on the mesh.
     """
 
-    def __init__(self, system: System, b: Vector, goal: Goal, precondition: LinearMap | None = None) -> None:
+    def __init__(self, system: System, b: Vector, goal: Goal, precondition: LinearMap | None = None, recycler: Recycler | None = None) -> None:
+        self._recycler = recycler
         self._system, self._space, self._tol = system, system.space, goal.tol
         self._lanczos = precondition is None
         self._precondition = precondition or (self._space.riesz if self._space.metric else None)
@@ -76,7 +78,10 @@ class ConjugateGradients:
         self._quotients = min(self._quotients[0], pHp / pMp), max(self._quotients[1], pHp / pMp)
         alpha = self._rz / (pHp + shift * pMp)
         self._alphas.append(alpha)
-        rr, peak = space.kernels.cg_update(alpha, shift, p, Hp, Mp, self._x, self._r, self._radius < math.inf)
+        if self._recycler:
+            self._recycler.record(p, Hp + shift * Mp, pHp + shift * pMp, pMp)
+        rr = space.kernels.cg_update(alpha, shift, p, Hp, Mp, self._x, self._r)
+        peak = space.kernels.max_abs(self._x) if self._radius < math.inf else 0.0
         gain = alpha * self._rz / 2
 
         # Raised to a high power, the largest entries on the ranks can share the reduction of the sums.
@@ -84,7 +89,9 @@ class ConjugateGradients:
         z = None
         if space.distributed or space.metric:
             z = self._r if self._precondition is None else self._precondition(self._r)
-        self._rr, rz, power = space.sum(rr, rr if z is None or z is self._r else float(self._r @ z), power)
+        self._rr, rz, power = space.sum(
+            rr, rr if z is None or z is self._r else space.kernels.dots((self._r, z))[0], power
+        )
         if not math.isfinite(self._rr):  # a curvature so near zero that the step overflowed
             raise Indefinite()
         extent, self._cut = power ** (1 / 16), power > 1
@@ -146,14 +153,15 @@ def probe(system: System, precondition: LinearMap | None, effort: int) -> tuple[
 
     While CG meets only positive curvature, it cannot shrink the part of the residual that lies along a
     direction w of negative curvature. So ‖r‖ ≤ c shows that there is no such w, or that |wᵀb| ≤ c‖w‖,
-    which has a probability below c. Each iteration also amplifies that part, so c is relaxed as they pass.
+    which has a probability below c. It is far lower unless the curvature is slight, as CG amplifies that part.
 
     Raises Indefinite, or returns the solution and whether the residual fell that far.
     """
     cg = ConjugateGradients(system, system.space.random(), Goal(0.0), precondition)
+    c = min(max(3e-5 * math.sqrt(system.space.n), 1e-4), 1e-2)
     while cg.iterations < effort:
         cg.step()
-        if cg.euclidean_residual <= min(0.1, 1e-4 * 4.0 ** min(cg.iterations, 9)):
+        if cg.euclidean_residual <= (c if cg.iterations > 2 else 1e-4):
             return cg.solution(), True
     return cg.solution(), False
 

@@ -9,6 +9,8 @@ from .._inputs import as_operator, is_petsc, user_map
 from .._space import Space
 from .._types import LinearMap, Vector
 from .cg import BadPreconditioner, ConjugateGradients, iteration_limit, probe, probe_with_foreign
+from .recycle import Recycler
+from .._eigen.stage import P
 from .system import Goal, Indefinite, LinearSolver, Solution, System
 
 
@@ -17,10 +19,14 @@ class CgSolver(LinearSolver):
 
     def __init__(self, precond: Any = None) -> None:
         self._precond = precond
+        self._recycler: Recycler | None = None
         self._is_factory = callable(precond) and not (hasattr(precond, "shape") or is_petsc(precond))
 
     def preconditioner(self, system: System) -> LinearMap | None:
         if self._precond is None:
+            if system.space.metric and system.hessian.matrix is None and P("REC", 1):
+                self._recycler = self._recycler or Recycler(system.space)
+                return self._recycler.start()
             return jacobi(system)
         if self._is_factory:
             self.inverse = _read(self._precond(system.x.copy(), system.shift), system.space)
@@ -30,8 +36,10 @@ class CgSolver(LinearSolver):
 
     def solve(self, system: System, b: Vector, goal: Goal) -> Solution:
         def run(precondition: LinearMap | None) -> Solution:
-            cg = ConjugateGradients(system, b, goal, precondition)
+            cg = ConjugateGradients(system, b, goal, precondition, self._recycler)
             cg.run(iteration_limit(system.space.n))
+            if self._recycler:
+                self._recycler.finish()
             return cg.solution()
 
         return self._preconditioned(system, run)

@@ -143,6 +143,9 @@ class KspSolver(LinearSolver):
         factors = pc.getType() in ("cholesky", "lu") and not options.hasName("pc_factor_mat_solver_type")
         if factors and PETSc.Sys.hasExternalPackage("mumps"):
             pc.setFactorSolverType("mumps")
+        if pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps":
+            pc.setFactorSetUpSolverType()
+            pc.getFactorMatrix().setMumpsIcntl(13, 1)  # so that it counts the negative pivots at the root too
         self._user_tolerance = options.hasName("ksp_rtol")
         self._user_limit = ksp.getTolerances()[3] if options.hasName("ksp_max_it") else math.inf
         self._user_norm = options.hasName("ksp_norm_type")
@@ -170,12 +173,15 @@ class KspSolver(LinearSolver):
         self._ksp = self._create(A)
         self._ksp.setUp()
         pc = self._ksp.getPC()
-        # PETSc's Cholesky is an LDLᵀ, which succeeds on an indefinite matrix.
-        if pc.getType() == "cholesky" and (
-            space.any(pc.getFailedReason() != 0) or any(pc.getFactorMatrix().getInertia()[:2])
-        ):
-            raise Indefinite()
-        self.inverse = _on_slices(pc.apply, P)
+        inverse = _on_slices(pc.apply, P)
+        if pc.getType() == "cholesky":
+            # PETSc's Cholesky is an LDLᵀ, which succeeds on an indefinite matrix, and fails without an error.
+            factor, is_mumps = pc.getFactorMatrix(), pc.getFactorSolverType() == "mumps"
+            if space.max_abs(inverse(np.ones(space.size))) == math.inf or space.any(
+                (factor.getMumpsInfog(12) if is_mumps else factor.getInertia()[0]) > 0
+            ):
+                raise Indefinite()
+        self.inverse = inverse
 
     def _run(
         self, system: System, A: Any, b: Vector, tol: float, limit: float

@@ -15,18 +15,23 @@ from .._types import LinearMap, Vector
 from .geodesic import HIGHEST, Pair, geodesic_cg
 
 
-def lapack_extremes(H: Operator, space: Space) -> tuple[Pair, Pair]:
-    """The lowest and highest eigenpairs of a small operator."""
+def lapack_extremes(H: Operator, space: Space) -> tuple[float, float, Pair | None]:
+    """The extreme eigenvalues of a small operator, and the lowest eigenpair if it is negative."""
     matrix = H.to_dense(space.n)
     if not math.isfinite(matrix.sum()):
         raise non_finite_hessian()
-    if space.metric is None:
-        values, vectors = np.linalg.eigh(matrix)
-    else:
-        mass = Operator(space.metric.apply, space.metric.matrix).to_dense(space.n)
-        values, vectors = linalg.eigh(matrix, mass, check_finite=False)
-    low, high = (Pair(float(values[i]), vectors[:, i].copy(), 0.0, 0, True, "lapack") for i in (0, -1))
-    return low, high
+    # With its large entries first, a badly scaled matrix keeps the digits of its small eigenvalues.
+    order = np.argsort(-np.abs(matrix.diagonal()), kind="stable")
+    matrix = matrix.take(order, 0).take(order, 1)
+    mass = None
+    if space.metric:
+        mass = Operator(space.metric.apply, space.metric.matrix).to_dense(space.n)[np.ix_(order, order)]
+    values = np.linalg.eigvalsh(matrix) if mass is None else linalg.eigvalsh(matrix, mass)
+    if values[0] >= 0:
+        return float(values[0]), float(values[-1]), None
+    vector = np.empty(space.n)
+    vector[order] = (np.linalg.eigh(matrix) if mass is None else linalg.eigh(matrix, mass))[1][:, 0]
+    return float(values[0]), float(values[-1]), Pair(float(values[0]), vector, 0.0)
 
 
 def lobpcg(

@@ -6,11 +6,10 @@ from dataclasses import dataclass, replace
 from .._inputs import is_petsc
 from .._operator import Operator
 from .._space import Space
-from .._types import EPS, LinearMap, Vector
+from .._types import EPS, SMALL, LinearMap, Vector
 from .fallback import lapack_extremes, lobpcg
 from .geodesic import HIGHEST, LOWEST, Pair, geodesic_cg
 
-_LAPACK_FIRST = 100  # unknowns, up to which LAPACK is quicker than a few iterations
 _LAPACK_FALLBACK = 500
 import os
 
@@ -40,24 +39,24 @@ class EigenStage:
         self._high: Vector | None = None
         self.latest: Spectrum | None = None
         self._hint: Vector | None = None
+        self._steps = 0
         self._rest = 0  # steps until the geodesic CG is next due
 
     def estimate(self, H: Operator, hint: Vector | None, inverse: LinearMap | None) -> Spectrum:
         """`hint` is the last Newton step, and `inverse` approximates that of the last system."""
+        self._steps += 1
+        self._rest -= 1
         if self._precise:
-            return self._converge(H)
-        if H.matrix is not None and self._is_small(H, _LAPACK_FIRST):
+            return self._exact(H) if self._rest > 0 else self._converge(H)
+        if H.matrix is not None and self._is_small(H, SMALL):
             return self._exact(H)
         last, space, self._hint = self.latest, self._space, hint
         if last is None:
-            start = space.random()
-            high = geodesic_cg(H, space, start, HIGHEST, 1)
-            low = geodesic_cg(H, space, start, LOWEST, 3, rtol=0.1)
+            low = geodesic_cg(H, space, space.random(), LOWEST, 2)
             if low.value < 0:
-                low = geodesic_cg(H, space, low.vector, LOWEST, 5, rtol=0.1)
-            self._low, self._high = low.vector, high.vector
-            return Spectrum(low.value, max(high.value, low.value), low)
-        self._rest -= 1
+                low = geodesic_cg(H, space, low.vector, LOWEST, 6, rtol=0.1)
+            self._low = low.vector
+            return Spectrum(low.value, low.value, low)
         if last.lowest > 0 or (self._rest > 0 and inverse is None):
             # The solve will put the old estimates to the test, and yield new ones.
             return Spectrum(last.lowest, last.highest)
@@ -69,13 +68,12 @@ class EigenStage:
         return Spectrum(low.value, max(last.highest, low.value), low)
 
     def measured(self, H: Operator, spectrum: Spectrum) -> Spectrum:
-        """The estimates, taken afresh where they were only carried over from the last Hessian."""
-        if spectrum.mode is not None:
+        """The estimates with nothing carried over from the last Hessian, and with the highest worked on."""
+        if spectrum.exact or self._precise:
             return spectrum
-        high = self._raise_highest(H)
-        low = geodesic_cg(H, self._space, self._blend(self._low, self._hint, 1e3), LOWEST, 0)
+        low = spectrum.mode or geodesic_cg(H, self._space, self._blend(self._hint, None), LOWEST, 0)
         self._low = low.vector
-        return Spectrum(min(low.value, high), max(low.value, high), low)
+        return Spectrum(low.value, max(low.value, self._raise_highest(H)), low)
 
     def correct(self, H: Operator, spectrum: Spectrum, witness: Vector | None) -> Spectrum:
         """A better estimate, after the last was proved wrong, from the vector that proved it if any."""
@@ -92,7 +90,7 @@ class EigenStage:
         """Improve the lowest pair, with the inverse of a definite H + μM as the preconditioner."""
         if spectrum.exact:
             return spectrum
-        start = self._blend(self._low, None)
+        start = self._blend(self._low, self._space.random() if steps > 10 else None, 0.01)
         return self._with_mode(spectrum, geodesic_cg(H, self._space, start, LOWEST, steps, 0, 0, inverse))
 
     def conclude(self, H: Operator, spectrum: Spectrum, seen: tuple[float, float], whole: bool) -> Spectrum:
@@ -103,8 +101,11 @@ class EigenStage:
                 lowest = min(lowest, spectrum.lowest)
             elif spectrum.lowest < 0:  # negative curvature that a short solve did not meet fades slowly
                 lowest = min(lowest, P("CARRY", 0.8) * spectrum.lowest)
-            if not whole:
+            # λmax only sets the scale, so it is refreshed now and then, and only where products are cheap.
+            if not whole and H.matrix is not None and self._steps % 4 == 1:
                 highest = max(highest, self._raise_highest(H))
+            elif not whole:
+                highest = max(highest, spectrum.highest)
             spectrum = replace(spectrum, lowest=lowest, highest=max(highest, lowest))
         self.latest = spectrum
         return spectrum
@@ -125,9 +126,7 @@ class EigenStage:
         return self._space.n <= limit and not (self._space.distributed or is_petsc(H.matrix))
 
     def _exact(self, H: Operator) -> Spectrum:
-        low, high = lapack_extremes(H, self._space)
-        self._low, self._high = low.vector, high.vector
-        return Spectrum(low.value, high.value, low, exact=True)
+        return Spectrum(*lapack_extremes(H, self._space), exact=True)
 
     def _converge(self, H: Operator) -> Spectrum:
         space = self._space
@@ -141,6 +140,7 @@ class EigenStage:
             pair = geodesic_cg(H, space, start, end, maxiter, atol, rtol)
             if not pair.converged:
                 if self._is_small(H, _LAPACK_FALLBACK):
+                    self._rest = 10  # it would stall again on the next few Hessians
                     return self._exact(H)
                 norm = max(abs(each.value) for each in (pair, *pairs))
                 pair = lobpcg(H, space, pair.vector, end, 200, norm, 1e-10)

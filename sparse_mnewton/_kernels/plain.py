@@ -25,15 +25,19 @@ class Kernels:
             y *= b
         y += x if a == 1.0 else np.multiply(x, a, out=self._scratch)
 
+    def max_abs(self, v: Vector) -> float:
+        """NaN if any entry is."""
+        return float(np.abs(v).max(initial=0.0))
+
     def cg_update(
-        self, alpha: float, shift: float, p: Vector, Hp: Vector, Mp: Vector, x: Vector, r: Vector, peak: bool
-    ) -> tuple[float, float]:
-        """x ← x + α p and r ← r − α (Hp + shift Mp). Returns rᵀr, and max|x| if `peak` asks for it."""
+        self, alpha: float, shift: float, p: Vector, Hp: Vector, Mp: Vector, x: Vector, r: Vector
+    ) -> float:
+        """x ← x + α p and r ← r − α (Hp + shift Mp). Returns rᵀr."""
         self.axpby(alpha, p, 1.0, x)
         self.axpby(-alpha, Hp, 1.0, r)
         if shift:
             self.axpby(-alpha * shift, Mp, 1.0, r)
-        return float(r.dot(r)), float(max(x.max(), -x.min())) if peak and x.size else 0.0
+        return float(r.dot(r))
 
     def rotate(self, a: float, b: float, c: float, d: float, x: Vector, y: Vector) -> None:
         """(x, y) ← (a x + b y, c x + d y)."""
@@ -48,8 +52,16 @@ class Kernels:
         return r, float(r.dot(r)), float(r.dot(G))
 
     def product(self, matrix: csr_array) -> LinearMap:
-        """v ↦ matrix v. The result is valid until the next product."""
+        """v ↦ matrix v, for a symmetric matrix. The result is valid until the next product."""
         return matrix.__matmul__
+
+    def general_product(self, matrix: csr_array) -> LinearMap:
+        """The same, for any matrix."""
+        return matrix.__matmul__
+
+    def product_cost(self, matrix: csr_array) -> float:
+        """In entries of a plain CSR product."""
+        return matrix.nnz
 
     def close(self) -> None:
         """Release any threads."""
