@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 
 from ._direction.system import Goal, Indefinite, System
-from ._eigen.geodesic import LOWEST, Pair, geodesic_cg
 from ._eigen.stage import P, Spectrum
 from ._objective import Point
 from ._operator import Operator
@@ -23,6 +22,7 @@ class NegativeCurvature:
     def __init__(self, space: Space, stepper: Stepper) -> None:
         self._space, self._stepper, self._eigen = space, stepper, stepper.eigen
         self._chances = int(P("CH", 3))  # to pay for an accurate eigenvector
+        self._budget = 5 * math.isqrt(space.n)  # and the iterations for all of them
 
     def escape(self, H: Operator, point: Point, reach: float, spent: int) -> Step | None:
         """At a stationary point: a step along negative curvature, or None if the test finds none.
@@ -69,14 +69,16 @@ class NegativeCurvature:
             self._chances -= 1
             if self._chances < 0 or hopeless(mode.vector, mode.value):
                 return None
-            self._chances = 0
-            mode = geodesic_cg(
-                H, space, mode.vector, LOWEST, 4 * math.isqrt(space.n), 0, P("NT", 1e-3), None, hopeless
-            )
-            spectrum = replace(spectrum, lowest=min(spectrum.lowest, mode.value))
+            spectrum = self._eigen.pursue(H, spectrum, self._budget, hopeless)
+            mode = spectrum.mode or mode
+            self._budget -= mode.iterations
         if hopeless(mode.vector, mode.value):
             return None
         return self._along(mode.vector, mode.value, point, reach, spectrum)
+
+    def followed(self) -> None:
+        """A step along negative curvature was taken, which leaves no mode that is spread so widely."""
+        self._chances = 0
 
     def _along(self, v: Vector, bend: float, point: Point, reach: float, spectrum: Spectrum) -> Step:
         slope = self._space.dot(v, point.g)

@@ -41,7 +41,7 @@ class Forcing:
         self._eta = P("ETA", 0.3)
         if alpha == 1 and step.shift == 0:
             # The new gradient is the linear residual plus the model's error, which shrinks with the step.
-            error = max(abs(ratio - step.residual), P("EW", 0.1) * ratio)
+            error = max(abs(ratio - step.residual), P("EW", 0.3) * ratio)
             self._eta = min(error * min(ratio, 1.0) ** P("EP", 0.5), self._eta)
         if self._largest:
             self._eta = min(self._eta, max((norm / self._largest) ** P("EG", 0.25), P("EMIN", 1e-3)))

@@ -61,7 +61,7 @@ class AdaptiveRule:
         lowest = spectrum.lowest
         if spectrum.exact and abs(lowest) < 4 * EPS * spectrum.norm:  # the factorisation knows better
             lowest = max(lowest, 0.0)
-        c = self._c if spectrum.exact else P("CMINR", 1.0)  # a rough λmin needs a wide margin
+        c = self._c if spectrum.exact else P("CMINR", 1.5)  # a rough λmin needs a wide margin
         return max(
             flat,
             self._damping,
@@ -74,7 +74,7 @@ class AdaptiveRule:
         return 1.0
 
     def learn(self, step: Step, alpha: float) -> None:
-        self._c = min(max(self._c / (alpha * P("CG", 2)), P("CMIN", 1e-3)), P("CMAX", 1.0))
+        self._c = min(max(self._c / (alpha * P("CG", 2)), P("CMIN", 1e-2)), P("CMAX", 10))
         if alpha < P("AD", 0.25):
             self._damping = P("DF", 0.5) * (step.shift + step.curvature * (1 / alpha - 1))
         elif alpha >= P("AU", 1):

@@ -8,8 +8,7 @@ from scipy import sparse
 
 from ._direction.amg import Hierarchy
 from ._direction.cg import BadPreconditioner, ConjugateGradients, iteration_limit, probe
-from ._direction.cholmod import CholmodSolver, has_cholmod
-from ._direction.superlu import SuperLuSolver
+from ._direction.cholmod import best_factoriser
 from ._direction.system import Goal, Indefinite, System
 from ._inputs import as_operator, is_petsc
 from ._operator import Operator, OperatorReader
@@ -53,7 +52,7 @@ def _inverse(system: System) -> LinearMap:
     limit = iteration_limit(space.n)
     if not probe(system, precondition, 100)[1]:
         if matrix is not None:
-            precondition = _multigrid(system.hessian)
+            precondition = _multigrid(system.hessian, space)
         if not probe(system, precondition, limit)[1]:
             raise Indefinite()
 
@@ -71,7 +70,7 @@ def _inverse(system: System) -> LinearMap:
 
 
 def _factor(system: System) -> LinearMap | None:
-    direct = CholmodSolver() if has_cholmod() else SuperLuSolver()
+    direct = best_factoriser()
     try:
         if direct.slowness * direct.predict(system).flops > _FLOPS_PER_ENTRY * system.hessian.matrix.nnz:
             return None
@@ -85,12 +84,12 @@ def _factor(system: System) -> LinearMap | None:
     return inverse
 
 
-def _multigrid(M: Operator) -> LinearMap:
+def _multigrid(M: Operator, space: Space) -> LinearMap:
     if is_petsc(M.matrix):
         from ._direction.petsc import multigrid_cycle
 
         return multigrid_cycle(M.matrix)
-    return Hierarchy(M.matrix, None).cycle_for(M.matrix)
+    return Hierarchy(M.matrix, None, space.kernels).cycle_for(M.matrix)
 
 
 def _not_spd() -> ValueError:

@@ -108,9 +108,11 @@ class Run:
         if self._paper:
             return line_search(line, min(1.0, longest), 0.9, 0.9)
         first = min(1.0, P("FS", 100) * max(reach, 1.0) / step.size)
-        return line_search(line, first, P("FL", 0.9), P("EXS", 0.5) if step.shift else P("EX", 0.9))
+        return line_search(line, first, P("FL", 0.5), P("EXS", 0.25) if step.shift else P("EX", 0.25))
 
     def _move(self, point: Point, step: Step, found: Found[Point]) -> None:
+        if step.bend:
+            self._curvature.followed()
         if found.point is None or step.bend:
             self._stepper.rule.reset()
             self._momentum.forget()

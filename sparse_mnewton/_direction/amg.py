@@ -1,12 +1,12 @@
 """`linear_solver="amg"`: CG preconditioned by a V-cycle on pyamg's hierarchy. No other module imports it."""
 
 import math
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from .._kernels.plain import Kernels
 from .._process import quiet
 from .._types import LinearMap, Vector
 from .cg import BadPreconditioner, ConjugateGradients, iteration_limit, probe
@@ -16,64 +16,76 @@ from .system import Goal, LinearSolver, Solution, System
 _COARSEST = 200
 
 
-@dataclass(frozen=True)
-class _Level:
-    A: sparse.csr_array
-    P: sparse.csr_array
-    R: sparse.csr_array
-
-
 class Hierarchy:
     """Coarse levels built for one matrix, which also serve its successors."""
 
-    def __init__(self, A: sparse.csr_array, near_nullspace: Vector | None) -> None:
-        import pyamg
-
-        self._relax = pyamg.amg_core.gauss_seidel
-        A = _compact(A).copy()  # pyamg writes on what it is given
-        options: dict[str, Any] = {"max_coarse": _COARSEST, "presmoother": None, "postsmoother": None}
-        with quiet(UserWarning):
-            if near_nullspace is None:
-                levels = pyamg.ruge_stuben_solver(A, interpolation="direct", **options).levels
-            else:
-                smooth = ("jacobi", {"weighting": "local"})  # the default draws from np.random
-                levels = pyamg.smoothed_aggregation_solver(
-                    A, near_nullspace.copy(), smooth=smooth, improve_candidates=None, **options
-                ).levels
-        self._levels = [_Level(*map(_compact, (each.A, each.P, each.R))) for each in levels[:-1]]
-        self._bottom = _compact(levels[-1].A)
+    def __init__(self, A: sparse.csr_array, near_nullspace: Vector | None, kernels: Kernels) -> None:
+        self._kernels = kernels
+        levels = _coarsen(_compact(A).copy(), near_nullspace)  # pyamg writes on what it is given
         # pyamg takes an indefinite matrix without a word. With positive diagonals, and the last level's
         # eigenvalues made positive, the cycle is positive definite all the same, and CG finds the rest.
-        for each in levels[1:]:
-            if not (each.A.diagonal() >= 0).all():
+        if not all((each.A.diagonal() >= 0).all() for each in levels[1:]):
+            raise BadPreconditioner
+        self._transfers = [
+            (kernels.general_product(_compact(each.P)), kernels.general_product(_compact(each.R)))
+            for each in levels[:-1]
+        ]
+        self._smoothers = [None, *(_gauss_seidel(_compact(each.A), kernels) for each in levels[1:])]
+        self._bottom = None  # a matrix that would not coarsen is only smoothed
+        if len(levels) > 1 and levels[-1].A.shape[0] <= 3 * _COARSEST:
+            dense = levels[-1].A.toarray()
+            if not np.isfinite(dense).all():
                 raise BadPreconditioner
-        self._bottom_inverse = None  # a matrix that would not coarsen is only smoothed
-        if self._levels and self._bottom.shape[0] <= 3 * _COARSEST:
-            dense = self._bottom.toarray()
-            if np.isfinite(dense).all():
-                values, vectors = np.linalg.eigh(dense)
-                sizes = np.maximum(np.abs(values), 1e-14 * np.abs(values).max())
-                self._bottom_inverse = (vectors / sizes) @ vectors.T
+            values, vectors = np.linalg.eigh(dense)
+            sizes = np.maximum(np.abs(values), 1e-14 * np.abs(values).max())
+            self._bottom = (vectors / sizes) @ vectors.T
 
     def cycle_for(self, A: sparse.csr_array) -> LinearMap:
-        """A V-cycle that smooths with A itself. It is symmetric: forward sweeps down, backward ones up."""
-        A = _compact(A)
-        if self._levels:
-            self._levels[0] = _Level(A, self._levels[0].P, self._levels[0].R)
-        else:
-            self._bottom = A
+        """A symmetric V-cycle that smooths with A itself."""
+        self._smoothers[0] = _gauss_seidel(_compact(A), self._kernels)
         return self._cycle
 
     def _cycle(self, b: Vector, depth: int = 0) -> Vector:
-        level = self._levels[depth] if depth < len(self._levels) else None
-        if level is None and self._bottom_inverse is not None:
-            return self._bottom_inverse @ b
-        A, x = level.A if level else self._bottom, np.zeros(b.size)
-        self._relax(A.indptr, A.indices, A.data, x, b, 0, b.size, 1)
-        if level:
-            x += level.P @ self._cycle(level.R @ (b - A @ x), depth + 1)
-        self._relax(A.indptr, A.indices, A.data, x, b, b.size - 1, -1, -1)
+        is_last = depth == len(self._transfers)
+        if is_last and self._bottom is not None:
+            return self._bottom @ b
+        down, up = self._smoothers[depth]
+        x, residual = down(b)
+        if not is_last:
+            prolong, restrict = self._transfers[depth]
+            x += prolong(self._cycle(restrict(residual), depth + 1))
+        up(x, b)
         return x
+
+
+def _coarsen(A: sparse.csr_array, near_nullspace: Vector | None) -> list[Any]:
+    import pyamg
+
+    options: dict[str, Any] = {"max_coarse": _COARSEST, "presmoother": None, "postsmoother": None}
+    with quiet(UserWarning):
+        if near_nullspace is None:
+            # Only negative couplings are strong. Where there are positive ones, the second pass of the
+            # coarsening repays its cost.
+            split = ("RS", {"second_pass": np.count_nonzero(A.data > 0) > 1.01 * A.shape[0]})
+            strength = ("classical", {"theta": 0.25, "norm": "min"})
+            return pyamg.ruge_stuben_solver(A, strength, split, "direct", **options).levels
+        smooth = ("jacobi", {"weighting": "local"})  # the default draws from np.random
+        modes = near_nullspace.copy()
+        return pyamg.smoothed_aggregation_solver(A, modes, smooth=smooth, improve_candidates=None, **options).levels
+
+
+def _gauss_seidel(A: sparse.csr_array, kernels: Kernels) -> Any:
+    """A forward sweep from zero, which also returns its residual, and a backward sweep in place."""
+    if fused := kernels.gauss_seidel(A):
+        return fused
+    from pyamg.amg_core import gauss_seidel
+
+    def down(b: Vector) -> tuple[Vector, Vector]:
+        x = np.zeros(b.size)
+        gauss_seidel(A.indptr, A.indices, A.data, x, b, 0, b.size, 1)
+        return x, b - A @ x
+
+    return down, lambda x, b: gauss_seidel(A.indptr, A.indices, A.data, x, b, b.size - 1, -1, -1)
 
 
 def _compact(matrix: Any) -> sparse.csr_array:
@@ -99,7 +111,7 @@ class AmgSolver(LinearSolver):
         if self._hierarchy is None:
             system.space.poll()
             self.work += SETUP_ITERATIONS
-            self._hierarchy = Hierarchy(A, self._near_nullspace)
+            self._hierarchy = Hierarchy(A, self._near_nullspace, system.space.kernels)
         self.inverse = self._hierarchy.cycle_for(A)
         return self.inverse
 

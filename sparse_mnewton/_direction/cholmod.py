@@ -10,6 +10,7 @@ from .._process import quiet, serial_openmp
 from .._types import LinearMap, Vector
 from .fill import Fill, column_counts, envelope
 from .sparse_direct import SparseDirectSolver
+from .superlu import SuperLuSolver
 from .system import Indefinite
 
 _METIS_FLOPS_PER_ENTRY = 3e4  # of the matrix. Below this, METIS takes longer than it saves.
@@ -17,6 +18,10 @@ _METIS_FLOPS_PER_ENTRY = 3e4  # of the matrix. Below this, METIS takes longer th
 
 def has_cholmod() -> bool:
     return optional("sksparse.cholmod") is not None
+
+
+def best_factoriser() -> SparseDirectSolver:
+    return CholmodSolver() if has_cholmod() else SuperLuSolver()
 
 
 def is_narrow(matrix: sparse.csr_array, band: Fill) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 
-SETUP_ITERATIONS = 25  # a set-up costs about as much as this many preconditioned iterations
+SETUP_ITERATIONS = 24  # a set-up costs about as much as this many preconditioned iterations
 
 
 class Reuse:

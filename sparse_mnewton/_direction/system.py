@@ -98,6 +98,20 @@ class LinearSolver(ABC):
         """Free what the garbage collector must not be left to free."""
 
 
+class Dispatcher(LinearSolver):
+    """A solver that hands each system to another, and answers for the one that it used last."""
+
+    current: LinearSolver
+
+    @property
+    def name(self) -> str:  # type: ignore[override]
+        return self.current.name
+
+    @property
+    def inverse(self) -> LinearMap | None:  # type: ignore[override]
+        return self.current.inverse
+
+
 class DirectSolver(LinearSolver):
     """A Cholesky factorisation of every system. That it succeeds proves definiteness."""
 

@@ -1,6 +1,7 @@
 """The eigen stage of a run: estimates that are carried from each Hessian to the next."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from .._inputs import is_petsc
@@ -60,7 +61,7 @@ class EigenStage:
         if last.lowest > 0 or (self._rest > 0 and inverse is None):
             # The solve will put the old estimates to the test, and yield new ones.
             return Spectrum(last.lowest, last.highest)
-        self._rest = int(P("PER", 4))
+        self._rest = 4 if self._steps > 4 else 0
         low = geodesic_cg(
             H, space, self._blend(self._low, hint), LOWEST, int(P("GK", 4)), precondition=inverse
         )
@@ -92,6 +93,13 @@ class EigenStage:
             return spectrum
         start = self._blend(self._low, self._space.random() if steps > 10 else None, 0.01)
         return self._with_mode(spectrum, geodesic_cg(H, self._space, start, LOWEST, steps, 0, 0, inverse))
+
+    def pursue(
+        self, H: Operator, spectrum: Spectrum, steps: int, give_up: Callable[[Vector, float], bool]
+    ) -> Spectrum:
+        """Improve the lowest pair until its vector is accurate."""
+        start = self._blend(self._low, None)
+        return self._with_mode(spectrum, geodesic_cg(H, self._space, start, LOWEST, steps, 0, 1e-3, None, give_up))
 
     def conclude(self, H: Operator, spectrum: Spectrum, seen: tuple[float, float], whole: bool) -> Spectrum:
         """The estimates for this Hessian, given the values `seen` by the solve; `whole` if Lanczos values."""

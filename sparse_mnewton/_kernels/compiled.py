@@ -114,3 +114,52 @@ def diagonal_product(offsets: Any, diagonals: Vector, v: Vector, rows: tuple[int
                 z, a, x = out[first:stop], diagonals[slot, first - k : stop - k], v[first - k : stop - k]
                 for i in range(z.size):
                     z[i] += a[i] * x[i]
+
+
+# Gauss–Seidel on a symmetric matrix, from its strict lower triangle alone. Its transpose is applied by
+# scattering, so that each sweep reads half the matrix once.
+
+
+@_compiled
+def lower_triangle(indptr: Any, indices: Any, data: Vector) -> tuple[Any, Any, Vector, Vector]:
+    """The strict lower triangle in CSR, and the inverse of the diagonal."""
+    n = indptr.size - 1
+    starts, inverse = np.zeros(n + 1, indptr.dtype), np.zeros(n)
+    columns, values = np.empty(indices.size, indices.dtype), np.empty(indices.size)
+    count = 0
+    for i in range(n):
+        for k in range(indptr[i], indptr[i + 1]):
+            if indices[k] < i:
+                columns[count], values[count] = indices[k], data[k]
+                count += 1
+            elif indices[k] == i and data[k] != 0:
+                inverse[i] = 1 / data[k]
+        starts[i + 1] = count
+    return starts, columns[:count], values[:count], inverse
+
+
+@_compiled
+def sweep_down(starts: Any, columns: Any, values: Vector, inverse: Vector, b: Vector) -> tuple[Vector, Vector]:
+    """x = (D + L)⁻¹b, and its residual −Lᵀx."""
+    x, r = np.empty(b.size), np.zeros(b.size)
+    for i in range(b.size):
+        total = b[i]
+        for k in range(starts[i], starts[i + 1]):
+            total -= values[k] * x[columns[k]]
+        x[i] = total = total * inverse[i]
+        for k in range(starts[i], starts[i + 1]):
+            r[columns[k]] -= values[k] * total
+    return x, r
+
+
+@_compiled
+def sweep_up(starts: Any, columns: Any, values: Vector, inverse: Vector, x: Vector, b: Vector) -> None:
+    """x ← (D + Lᵀ)⁻¹(b − Lx)."""
+    r = b.copy()
+    for i in range(b.size - 1, -1, -1):
+        total = r[i]
+        for k in range(starts[i], starts[i + 1]):
+            total -= values[k] * x[columns[k]]
+        x[i] = total = total * inverse[i]
+        for k in range(starts[i], starts[i + 1]):
+            r[columns[k]] -= values[k] * total

@@ -7,6 +7,7 @@ or on two calls at once.
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -18,9 +19,7 @@ from .._types import LinearMap, Vector
 from . import compiled
 from .plain import Kernels
 
-_GRAIN = int(
-    float(os.environ.get("GRAIN", 4e5))
-)  # entries for each thread. Less is not worth waking one for.
+_GRAIN = 400_000  # entries for each thread. Less is not worth waking one for.
 _BY_ROWS_FIRST = 3  # products, which cost about as much as gathering the diagonals
 
 
@@ -103,14 +102,18 @@ class FusedKernels(Kernels):
             self._share(
                 lambda rows: compiled.csr_product(indices, data, v, starts[rows], ends[rows], out[rows]),
                 out.size,
-                2 * data.size,
+                data.size // 2,
             )
             return out
 
         return apply
 
-    def product_cost(self, matrix: csr_array) -> float:
-        return matrix.nnz * (1.0 if self._offsets(matrix) is None else 0.3)
+    def gauss_seidel(self, matrix: csr_array) -> Any:
+        parts = compiled.lower_triangle(*_unsigned(matrix))
+        return partial(compiled.sweep_down, *parts), partial(compiled.sweep_up, *parts)
+
+    def iteration_cost(self, matrix: csr_array) -> float:
+        return matrix.nnz * (1.0 if self._offsets(matrix) is None else 0.3) + 1.7 * self.size
 
     def _offsets(self, matrix: csr_array) -> Any:
         indptr, indices, _ = _unsigned(matrix)

@@ -1,6 +1,7 @@
 """The kernels in NumPy. They define what the fused ones must compute."""
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -59,9 +60,12 @@ class Kernels:
         """The same, for any matrix."""
         return matrix.__matmul__
 
-    def product_cost(self, matrix: csr_array) -> float:
-        """In entries of a plain CSR product."""
-        return matrix.nnz
+    def gauss_seidel(self, matrix: csr_array) -> Any:
+        """Multigrid's pair of sweeps, or None where there are none faster than pyamg's."""
+
+    def iteration_cost(self, matrix: csr_array) -> float:
+        """Of CG with this matrix, in entries of a plain CSR product."""
+        return matrix.nnz + 3.5 * self.size
 
     def close(self) -> None:
         """Release any threads."""
