@@ -16,6 +16,7 @@ from ._stepper import Stepper
 from ._types import Vector
 
 _SIGNIFICANT = 1e-13  # negative curvature below this share of ‖H‖ is rounding
+_EXPLAINED = 1e-8  # and above this share it always counts
 
 
 class NegativeCurvature:
@@ -31,7 +32,9 @@ class NegativeCurvature:
         """
         space = self._space
         spectrum = self._eigen.measured(H, self._stepper.estimate(H))
-        tolerance = max(_SIGNIFICANT, 10 * H.noise) * spectrum.norm
+        # Near a curve of minimisers, the gradient that is left goes with negative curvature of its own order.
+        explained = min(10 * point.gnorm / reach, _EXPLAINED * spectrum.norm)
+        tolerance = max(_rounding(H, spectrum), explained)
         if tolerance > 0 and not _bends(spectrum, tolerance):
             effort = max(300 + 10 * math.isqrt(space.n), spent)
             spectrum = self._test(System(space, H, tolerance, point.x), spectrum, effort)
@@ -48,22 +51,19 @@ class NegativeCurvature:
             d, bend = spectrum.mode.vector, spectrum.mode.value
         return self._along(d, bend, point, reach, spectrum)
 
-    def rival(self, H: Operator, point: Point, newton: Step, reach: float) -> Step | None:
-        """A long step along the lowest eigenvector, where that could gain more than the Newton step.
+    def rival(self, H: Operator, point: Point, spectrum: Spectrum, gain: float, reach: float) -> Step | None:
+        """A long step along the lowest eigenvector, where that could beat the Newton step's `gain`.
 
         This is what the published rule is good at. It pays when the vector is spread over many unknowns, and
         then only if it is accurate, so the geodesic CG goes on for as long as the vector stays spread.
         """
-        space, spectrum = self._space, newton.spectrum
-        mode = spectrum.mode
-        if mode is None or not _bends(spectrum, max(_SIGNIFICANT, 10 * H.noise) * spectrum.norm):
+        space, mode = self._space, spectrum.mode
+        if mode is None or not _bends(spectrum, _rounding(H, spectrum)):
             return None
 
         def hopeless(v: Vector, value: float) -> bool:
-            return (
-                -value * (reach / space.max_abs(v)) ** 2
-                < (P("NCE", 30) if spectrum.exact else P("NC", 1)) * -newton.slope
-            )
+            promise = -value * (reach / space.max_abs(v)) ** 2 / 2
+            return promise < (P("NCE", 30) if spectrum.exact else P("NC", 0.3)) * gain
 
         if not spectrum.exact:
             self._chances -= 1
@@ -106,11 +106,15 @@ class NegativeCurvature:
                 spectrum = self._eigen.sharpen(H, spectrum, solver.inverse, effort)
             return spectrum
         if solution is None:
-            return self._eigen.sharpen(H, spectrum, solver.inverse, 2 if self._space.n > 10_000 else 10)
+            return self._eigen.sharpen(H, spectrum, solver.inverse, 1 if self._space.n > 10_000 else 10)
         if solution.spectrum is None or spectrum.exact:
             return spectrum
         lowest, highest = solution.spectrum
         return replace(spectrum, lowest=min(lowest, spectrum.lowest), highest=max(highest, spectrum.highest))
+
+
+def _rounding(H: Operator, spectrum: Spectrum) -> float:
+    return max(_SIGNIFICANT, 10 * H.noise) * spectrum.norm
 
 
 def _bends(spectrum: Spectrum, tolerance: float) -> bool:

@@ -48,7 +48,7 @@ class Forcing:
 
         distance = alpha * step.size
         if alpha < 1 or step.bend:
-            self._radius = P("RS", 1.5) * distance
+            self._radius = P("RS", 3) * distance
         else:
             growth = 2.0
             if alpha == 1:

@@ -1,6 +1,7 @@
 """The user's `metric`, tested for being SPD and equipped with a solver."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -41,7 +42,7 @@ def _inverse(system: System) -> LinearMap:
         diagonal = matrix.getDiagonal().array.copy() if is_petsc(matrix) else matrix.diagonal()
         if space.any(not ((diagonal > 0) & (diagonal < math.inf)).all()):
             raise Indefinite()
-        precondition = (1 / diagonal).__mul__
+        precondition = partial(np.multiply, 1 / diagonal)
     if sparse.issparse(matrix):
         if not np.isfinite(matrix.data).all():
             raise Indefinite()

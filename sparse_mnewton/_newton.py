@@ -11,6 +11,7 @@ from ._hessian import Hessians
 from ._linesearch import Found, Line, line_search
 from ._momentum import Momentum
 from ._objective import Objective, Point
+from ._operator import Operator
 from ._options import Options
 from ._report import Reporter
 from ._result import Result
@@ -50,30 +51,39 @@ class Run:
         while True:
             point = self._point
             if self._stopping.is_stationary(point):
-                steps = [self._leave_or_converge(point)]
+                step = self._leave_or_converge(point)
+                found = self._search(point, step)
             else:
-                steps = self._directions(point)
-                if self._stopping.accepts_start(point, steps[0]):
+                hessian, step = self._direction(point)
+                if self._stopping.accepts_start(point, step):
                     continue
-            with self._timings.stage("line_search"):
-                step, found = min(((step, self._search(point, step)) for step in steps), key=_reached)
+                step, found = self._better_along_curvature(hessian, point, step, self._search(point, step))
+                del hessian  # before the next is made
             self._move(point, step, found)
             self._stopping.check_progress(self._point, step, found)
 
-    def _directions(self, point: Point) -> list[Step]:
-        """The modified Newton step, and at times a rival along the lowest eigenvector."""
+    def _direction(self, point: Point) -> tuple[Operator, Step]:
+        """Hessian → eigenvalues → γ → direction."""
         stopping = self._stopping
         stopping.check_limits()
         with self._timings.stage("hessian"):
             hessian = self._hessians.at(point)
         goal = self._forcing.goal(point, stopping.target(point), stopping.reach, stopping.careful)
-        newton = self._stepper.newton(hessian, point, goal)
-        if self._paper:
-            return [newton]
+        step = self._stepper.newton(hessian, point, goal)
+        return hessian, step if self._paper else self._momentum.applied(step, point)
+
+    def _better_along_curvature(
+        self, hessian: Operator, point: Point, step: Step, found: Found[Point]
+    ) -> tuple[Step, Found[Point]]:
+        """The Newton step, unless one along the lowest eigenvector lowers f more."""
+        if self._paper or found.point is None or found.failure:
+            return step, found
         with self._timings.stage("eigen"):
-            rival = self._curvature.rival(hessian, point, newton, stopping.reach)
-        newton = self._momentum.applied(newton, point)
-        return [newton, rival] if rival else [newton]
+            gain = point.f - found.point.f
+            rival = self._curvature.rival(hessian, point, step.spectrum, gain, self._stopping.reach)
+        if rival and (other := self._search(point, rival)).point and other.point.f < found.point.f:
+            return rival, other
+        return step, found
 
     def _leave_or_converge(self, point: Point) -> Step:
         with self._timings.stage("hessian"):
@@ -104,11 +114,13 @@ class Run:
         trust_slopes = 1e-6 * reach / step.size if self._stopping.careful else 0.0
         line = Line(value, slope, point.f, step.slope, step.bend, shortest, longest, trust_slopes)
         if step.bend:
-            return line_search(line, 1.0, P("EXB", 0.1), P("EXB", 0.1))
-        if self._paper:
-            return line_search(line, min(1.0, longest), 0.9, 0.9)
-        first = min(1.0, P("FS", 100) * max(reach, 1.0) / step.size)
-        return line_search(line, first, P("FL", 0.5), P("EXS", 0.25) if step.shift else P("EX", 0.25))
+            first, flatten, extend = 1.0, 0.1, 0.1
+        elif self._paper:
+            first, flatten, extend = min(1.0, longest), 0.9, 0.9
+        else:
+            first, flatten, extend = min(1.0, 100 * max(reach, 1.0) / step.size), P("FL", 0.5), P("EXS", .25) if step.shift else P("EX", 0.25)
+        with self._timings.stage("line_search"):
+            return line_search(line, first, flatten, extend)
 
     def _move(self, point: Point, step: Step, found: Found[Point]) -> None:
         if step.bend:
@@ -154,10 +166,4 @@ class Run:
         )
 
     def close(self) -> None:
-        if self._stepper.solver:
-            self._stepper.solver.close()
-
-
-def _reached(attempt: tuple[Step, Found[Point]]) -> float:
-    point = attempt[1].point
-    return point.f if point else math.inf
+        self._stepper.close()

@@ -41,3 +41,47 @@ def serial_openmp() -> Iterator[None]:
     finally:
         for runtime, level in levels:
             runtime.omp_set_max_active_levels(level)
+
+
+class _BlasLimit:
+    """One BLAS thread for as long as any call asks for it, and the old number after the last."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._holders = 0
+        self._limiter: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            self._holders += 1
+            self._impose()
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._release()
+
+    @contextmanager
+    def lifted(self) -> Iterator[None]:
+        """For a large factorisation, which has work for all threads."""
+        with self._lock:
+            self._release()
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._impose()
+
+    def _impose(self) -> None:
+        if self._holders and self._limiter is None:
+            self._limiter = ThreadpoolController().limit(limits=1, user_api="blas")
+
+    def _release(self) -> None:
+        if self._limiter is not None:
+            self._limiter.restore_original_limits()
+            self._limiter = None
+
+
+# BLAS threads spin for a while after each inner product, and so take the cores from the sparse work.
+single_blas_thread = _BlasLimit()

@@ -1,7 +1,10 @@
 """From a Hessian to the modified Newton step: eigenvalues → γ → solve, repeated if the estimate was wrong."""
 
 import math
+from contextlib import ExitStack
 from dataclasses import replace
+
+from scipy import sparse
 
 from ._direction import make_solver
 from ._direction.system import Goal, Indefinite, LinearSolver, Solution, System
@@ -10,6 +13,7 @@ from ._gamma import AdaptiveRule, PaperRule
 from ._objective import Point
 from ._operator import Operator
 from ._options import Options
+from ._process import single_blas_thread
 from ._space import Space
 from ._status import Status, Stop
 from ._step import Step
@@ -17,6 +21,7 @@ from ._timing import Timings
 from ._types import EPS, Vector
 
 _ATTEMPTS = 40
+_THREADED_DOT = 10_000  # unknowns, above which OpenBLAS starts its threads for an inner product
 
 
 class Stepper:
@@ -27,11 +32,18 @@ class Stepper:
         self.rule = rule(options.min_eigenvalue, options.max_condition)
         self.solver: LinearSolver | None = None
         self._last: Step | None = None
+        self._resources = ExitStack()
+
+    def close(self) -> None:
+        self._resources.close()
 
     def estimate(self, H: Operator) -> Spectrum:
         """The eigen stage. It comes first for every Hessian, and the first Hessian decides the solver."""
         if self.solver is None:
             self.solver = make_solver(self._options, H, self._space)
+            self._resources.callback(self.solver.close)
+            if sparse.issparse(H.matrix) and self._space.n > _THREADED_DOT:
+                self._resources.enter_context(single_blas_thread)
         with self._timings.stage("hessian"):
             self.solver.prepare(H, self._space)
         with self._timings.stage("eigen"):
@@ -52,6 +64,7 @@ class Stepper:
         assert solver is not None
         # The curvature at which a gradient step would be as long as x. It stands in for a zero Hessian.
         flat = space.max_abs(space.riesz(b)) / goal.reach if spectrum.norm == 0 else 0.0
+        witnessed = False
         for attempt in range(_ATTEMPTS):
             shift = max(self.rule.shift(spectrum, flat), least)
             floor = max(spectrum.lowest + shift, EPS * spectrum.norm) or 1.0
@@ -62,15 +75,16 @@ class Stepper:
                     descent, squared = self._descent(solution, b)
             except Indefinite as proof:
                 with self._timings.stage("eigen"):
-                    if attempt < 2 or proof.vector is not None:
+                    if attempt == 0 or proof.vector is not None:
                         spectrum = self.eigen.correct(H, spectrum, proof.vector)
+                witnessed = spectrum.lowest < -shift
                 spectrum, least = self._after_failure(spectrum, shift, attempt)
                 if goal.radius == math.inf and self._options.rule != "paper":
                     goal = replace(goal, radius=goal.reach)
                 continue
             with self._timings.stage("eigen"):
-                if least and solver.inverse:
-                    spectrum = self.eigen.sharpen(H, spectrum, solver.inverse, 3)
+                if least and solver.inverse and not witnessed:
+                    spectrum = self.eigen.sharpen(H, spectrum, solver.inverse, 2)
                 curvature = descent / squared
                 seen = solution.spectrum or (curvature - shift, curvature - shift)
                 if not solution.cut:

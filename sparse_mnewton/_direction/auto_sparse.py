@@ -38,6 +38,8 @@ class SparseAutoSolver(Dispatcher):
         costs = Costs.of(system)
         if self._strong is None and system.space.n <= 10 * SMALL:
             self._buy_factor(system, costs, 100 * costs.iteration)  # exact steps also save iterations
+        elif self._strong is None and system.shift == 0 and system.condition > 200 and self._is_narrow(system):
+            self._buy_factor(system, costs, 60 * costs.iteration)
         attempts = (self._try_cg, self._try_amg, self._try_factor)
         for attempt in attempts:
             if solution := attempt(system, costs, b, goal):
@@ -63,9 +65,11 @@ class SparseAutoSolver(Dispatcher):
     # The three ways to solve. Each returns None to pass the system on.
 
     def _try_cg(self, system: System, costs: Costs, b: Vector, goal: Goal) -> Solution | None:
+        if self._strong and system.shift == 0 and self._strong is not self._amg:
+            return None
         if self._strong:
             affordable = self._strong_cost / costs.iteration
-            if 3 + self._optimism * math.sqrt(system.condition) * math.log(2 / goal.tol) / 4 > affordable:
+            if 3 + self._optimism * math.sqrt(system.condition) * math.log(2 / goal.tol) / 2 > affordable:
                 return None
         self.current = self._cg
         cg, limit = ConjugateGradients(system, b, goal, jacobi(system)), iteration_limit(system.space.n)
@@ -90,7 +94,7 @@ class SparseAutoSolver(Dispatcher):
             self.current, before = self._amg, self._amg.work
             solution = self._amg.solve(system, b, goal, limit if self._may_factorise else math.inf)
             spent = (self._amg.work - before) * costs.cycle
-            self._strong_cost = min(spent, costs.hierarchy)
+            self._strong_cost = costs.cycle * (1 - 1.5 * math.log10(goal.tol))
             if solution.cut or solution.residual <= goal.tol or not self._may_factorise:
                 return solution
             if self._buy_factor(system, costs, 4 * spent):

@@ -1,18 +1,20 @@
 """`linear_solver="cholmod"`: CHOLMOD, through scikit-sparse 0.4 or 0.5. No other module imports it."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._extras import optional, require
-from .._process import quiet, serial_openmp
+from .._process import quiet, serial_openmp, single_blas_thread
 from .._types import LinearMap, Vector
 from .fill import Fill, column_counts, envelope
 from .sparse_direct import SparseDirectSolver
 from .superlu import SuperLuSolver
 from .system import Indefinite
 
+_THREADED_FLOPS = 1e10
 _METIS_FLOPS_PER_ENTRY = 3e4  # of the matrix. Below this, METIS takes longer than it saves.
 
 
@@ -80,7 +82,8 @@ class CholmodSolver(SparseDirectSolver):
     def _factorise(self, matrix: sparse.csr_array, beta: float) -> LinearMap:
         library, factor = self._library, self._factor
         try:
-            with serial_openmp():
+            is_large = self._fill.flops > _THREADED_FLOPS
+            with serial_openmp(), single_blas_thread.lifted() if is_large else nullcontext():
                 if self._modern:
                     factor.factorize(self._columns(matrix), ldl=False, beta=beta)
                 else:

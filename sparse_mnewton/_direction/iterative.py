@@ -1,8 +1,10 @@
 """`linear_solver="cg"`: CG with the user's preconditioner, the metric, the diagonal or none."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._inputs import as_operator, is_petsc, user_map
@@ -79,7 +81,7 @@ def jacobi(system: System) -> LinearMap | None:
     smallest = diagonal.min()
     if smallest <= system.shift or diagonal.max() < 10 * smallest:
         return None
-    return (1 / diagonal).__mul__
+    return partial(np.multiply, 1 / diagonal)
 
 
 def _read(value: Any, space: Space) -> LinearMap:

@@ -145,7 +145,7 @@ def _settle(
     target = tol / 10
     pair = geodesic_cg(H, space, start, end, maxiter, atol=target * norm)
     if norm == 0:  # H annihilates a random vector
-        return replace(pair, converged=True)
+        return replace(pair, residual=0.0, converged=True)
     if not pair.converged and maxiter:
         pair = lobpcg(H, space, pair.vector, end, min(maxiter, 200), norm, target)
     inward = H if end == LOWEST else Operator(lambda v: -H(v))

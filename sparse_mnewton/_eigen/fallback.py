@@ -54,7 +54,7 @@ def lobpcg(
     # SciPy's has no communicator, and turns to a dense method of its own below n = 5.
     method = _lobpcg_in_space if space.distributed or space.n < 5 else _lobpcg_from_scipy
     vector = method(product, space, start / space.norm(start), maxiter, tol, precondition or space.riesz)
-    return replace(geodesic_cg(H, space, vector, end, 0, atol=tol * scale), method="lobpcg")
+    return replace(geodesic_cg(H, space, vector, end, 0, atol=tol * (scale or 1.0)), method="lobpcg")
 
 
 def _lobpcg_from_scipy(

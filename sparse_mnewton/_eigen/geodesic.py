@@ -54,6 +54,8 @@ def geodesic_cg(
     rho, G, Q, GQ = xHx / xMx, x, x, 0.0
 
     for k in range(maxiter + 1):
+        if k == maxiter and not (atol or rtol):  # nobody asks for the last residual
+            return Pair(rho, x, math.nan, k)
         # The gradient G = M⁻¹r. Parallel transport leaves Gᵀr unchanged, because the exact line search
         # has made r orthogonal to the plane of the last geodesic.
         r, Gr, old_Gr = kernels.residual(rho, Hx, Mx, G)

@@ -81,7 +81,7 @@ class EigenStage:
         if spectrum.exact:
             return spectrum
         start = self._blend(self._low, self._space.random()) if witness is None else witness
-        maxiter, tol = (500, 1e-9) if self._precise else (int(P("LK", 3)), 1e-12)
+        maxiter, tol = (500, 1e-9) if self._precise else (int(P("LK", 1)), 1e-12)
         low = lobpcg(H, self._space, start, LOWEST, maxiter, spectrum.norm, tol)
         if self._precise and self._is_small(H, _LAPACK_FALLBACK):
             return self._exact(H)

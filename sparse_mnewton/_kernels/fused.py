@@ -20,7 +20,7 @@ from . import compiled
 from .plain import Kernels
 
 _GRAIN = 400_000  # entries for each thread. Less is not worth waking one for.
-_BY_ROWS_FIRST = 3  # products, which cost about as much as gathering the diagonals
+_BY_ROWS = 5  # products, up to which gathering the diagonals does not pay
 
 
 class FusedKernels(Kernels):
@@ -28,6 +28,7 @@ class FusedKernels(Kernels):
         super().__init__(size)
         self._threads = _thread_count() if threads else 1
         self._pool = ThreadPoolExecutor(max(self._threads - 1, 1))
+        self._products = 0
         self._layout: tuple[Any, Any] = (None, None)  # the last pattern, and its diagonals if they are few
 
     def close(self) -> None:
@@ -75,13 +76,14 @@ class FusedKernels(Kernels):
 
     def product(self, matrix: csr_array) -> LinearMap:
         """By rows at first. A stencil's matrix is then gathered by diagonals, which need no indices."""
-        n, calls, diagonals = matrix.shape[0], 0, None
-        out, by_rows = np.empty(n), self.general_product(matrix)
+        n, diagonals = matrix.shape[0], None
+        due = 1 if self._products > _BY_ROWS else _BY_ROWS  # going by the last matrix
+        out, by_rows, calls = np.empty(n), self.general_product(matrix), 0
 
         def apply(v: Vector) -> Vector:
             nonlocal calls, diagonals
-            calls += 1
-            if calls == _BY_ROWS_FIRST + 1:
+            self._products = calls = calls + 1
+            if calls == due:
                 diagonals = self._diagonals(matrix)
             if diagonals is None:
                 return by_rows(v)
