@@ -24,7 +24,7 @@ apt_install() {
 
 # make_venv DIRECTORY [OPTION...]: an environment in which scikit-sparse compiles.
 make_venv() {
-    apt_install ca-certificates g++ python3-dev python3-venv libsuitesparse-dev libopenblas-dev
+    apt_install ca-certificates git g++ python3-dev python3-venv libsuitesparse-dev libopenblas-dev
     [[ -x $1/bin/pip ]] || /usr/bin/python3 -m venv "$@"
 }
 

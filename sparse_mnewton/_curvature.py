@@ -1,4 +1,4 @@
-"""Negative curvature: the second-order test behind `success`, and steps that follow the lowest eigenvector."""
+"""Negative curvature: the second-order test behind `success`, and steps along the lowest eigenvector."""
 
 import math
 from dataclasses import replace
@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ._direction.system import Goal, Indefinite, System
-from ._eigen.stage import P, Spectrum
+from ._eigen.stage import Spectrum
 from ._objective import Point
 from ._operator import Operator
 from ._space import Space
@@ -22,7 +22,7 @@ _EXPLAINED = 1e-8  # and above this share it always counts
 class NegativeCurvature:
     def __init__(self, space: Space, stepper: Stepper) -> None:
         self._space, self._stepper, self._eigen = space, stepper, stepper.eigen
-        self._chances = int(P("CH", 3))  # to pay for an accurate eigenvector
+        self._chances = 3  # to pay for an accurate eigenvector
         self._budget = 5 * math.isqrt(space.n)  # and the iterations for all of them
 
     def escape(self, H: Operator, point: Point, reach: float, spent: int) -> Step | None:
@@ -63,7 +63,8 @@ class NegativeCurvature:
 
         def hopeless(v: Vector, value: float) -> bool:
             promise = -value * (reach / space.max_abs(v)) ** 2 / 2
-            return promise < (P("NCE", 30) if spectrum.exact else P("NC", 0.3)) * gain
+            # With an exact λmin the Newton step already leans on the vector. A rough vector may yet improve.
+            return promise < (30 if spectrum.exact else 0.3) * gain
 
         if not spectrum.exact:
             self._chances -= 1
@@ -71,7 +72,7 @@ class NegativeCurvature:
                 return None
             spectrum = self._eigen.pursue(H, spectrum, self._budget, hopeless)
             mode = spectrum.mode or mode
-            self._budget -= mode.iterations
+            self._budget = max(self._budget - mode.iterations, 0)
         if hopeless(mode.vector, mode.value):
             return None
         return self._along(mode.vector, mode.value, point, reach, spectrum)

@@ -3,12 +3,11 @@
 import math
 
 from ._direction.system import Goal
-from ._eigen.stage import P
 from ._objective import Point
 from ._space import Space
 from ._step import Step
 
-_TIGHT = 1e-10
+_TIGHT, _LOOSE = 1e-10, 0.3
 
 
 class Forcing:
@@ -21,7 +20,7 @@ class Forcing:
     def __init__(self, space: Space, start: Point, exact: bool) -> None:
         self._space, self._exact = space, exact
         self._norm = self._largest = self._size(start)
-        self._eta, self._radius = P("ETA0", 0.1), math.inf
+        self._eta, self._radius = 0.1, math.inf
 
     def _size(self, point: Point) -> float:
         return point.gnorm if self._space.metric else self._space.norm(point.g)
@@ -30,28 +29,29 @@ class Forcing:
         """`target` is the gradient norm that would end the run. Nothing is gained far below it."""
         if careful or self._exact:
             return Goal(_TIGHT, math.inf, reach)
-        enough = P("TG", 0.3) * target / point.gnorm
-        eta = enough if enough > P("FIN", 0.03) * self._eta else self._eta
-        return Goal(min(max(eta, _TIGHT), P("ETA", 0.3)), self._radius, reach)
+        enough = 0.3 * target / point.gnorm
+        # One solve that ends the run beats two that each start their Krylov space afresh.
+        eta = enough if enough > 0.03 * self._eta else self._eta
+        return Goal(min(max(eta, _TIGHT), _LOOSE), self._radius, reach)
 
     def update(self, step: Step, alpha: float, old: Point, new: Point) -> None:
         norm = self._size(new)
         ratio = norm / self._norm if self._norm else 1.0
         self._norm, self._largest = norm, max(self._largest, norm)
-        self._eta = P("ETA", 0.3)
+        self._eta = _LOOSE
         if alpha == 1 and step.shift == 0:
             # The new gradient is the linear residual plus the model's error, which shrinks with the step.
-            error = max(abs(ratio - step.residual), P("EW", 0.3) * ratio)
-            self._eta = min(error * min(ratio, 1.0) ** P("EP", 0.5), self._eta)
-        if self._largest:
-            self._eta = min(self._eta, max((norm / self._largest) ** P("EG", 0.25), P("EMIN", 1e-3)))
+            error = max(abs(ratio - step.residual), 0.3 * ratio)
+            self._eta = min(error * math.sqrt(min(ratio, 1.0)), self._eta)
+        if self._largest:  # tighten as the gradient falls, also where the steps stay shifted
+            self._eta = min(self._eta, max((norm / self._largest) ** 0.25, 1e-3))
 
         distance = alpha * step.size
         if alpha < 1 or step.bend:
-            self._radius = P("RS", 3) * distance
+            self._radius = 2.0 * distance
         else:
-            growth = 2.0
+            growth = 2.0  # or more, the better the model predicted the fall in f
             if alpha == 1:
                 misfit = abs(old.f - new.f - step.decrease) - 1e-13 * abs(old.f)
-                growth = max(P("RA", 0.1) * step.decrease / misfit, growth) if misfit > 0 else 1e6
+                growth = max(0.1 * step.decrease / misfit, growth) if misfit > 0 else 1e6
             self._radius = max(self._radius if self._radius < math.inf else 0.0, growth * distance)

@@ -4,9 +4,14 @@ B = γI + (1 − γ)H = (1 − γ)(H + μI) with μ = γ / (1 − γ). The shift
 cancels when γ is near 1.
 """
 
-from ._eigen.stage import P, Spectrum
+from ._eigen.stage import Spectrum
 from ._step import Step
 from ._types import EPS
+
+# Cholesky copes with a condition far beyond 1e16 where it comes from the scaling of the unknowns.
+_MAX_CONDITION = 1e30
+_ROUGH_C = 1.5  # a λmin that is only an upper bound needs a wide margin
+_CUT = 0.25  # a shorter step length calls for damping
 
 
 def gamma_of(shift: float) -> float:
@@ -50,18 +55,18 @@ class AdaptiveRule:
 
     def __init__(self, min_eigenvalue: float | None, max_condition: float | None) -> None:
         self._delta = min_eigenvalue or 0.0
-        self._max_condition = P("MAXC", 1e20) if max_condition is None else max_condition
+        self._max_condition = _MAX_CONDITION if max_condition is None else max_condition
         self.reset()
 
     def reset(self) -> None:
-        self._c, self._damping = P("C0", 0.5), 0.0
+        self._c, self._damping = 1.0, 0.0
 
     def shift(self, spectrum: Spectrum, flat: float) -> float:
         """`flat` is the shift for a zero Hessian."""
         lowest = spectrum.lowest
         if spectrum.exact and abs(lowest) < 4 * EPS * spectrum.norm:  # the factorisation knows better
             lowest = max(lowest, 0.0)
-        c = self._c if spectrum.exact else P("CMINR", 1.5)  # a rough λmin needs a wide margin
+        c = self._c if spectrum.exact else _ROUGH_C
         return max(
             flat,
             self._damping,
@@ -74,10 +79,10 @@ class AdaptiveRule:
         return 1.0
 
     def learn(self, step: Step, alpha: float) -> None:
-        self._c = min(max(self._c / (alpha * P("CG", 2)), P("CMIN", 1e-2)), P("CMAX", 10))
-        if alpha < P("AD", 0.25):
-            self._damping = P("DF", 0.5) * (step.shift + step.curvature * (1 / alpha - 1))
-        elif alpha >= P("AU", 1):
-            self._damping = min(self._damping, step.shift) / (P("DD", 4) * alpha)
-            if self._damping < P("DZ", 0.05) * step.curvature:
+        self._c = min(max(self._c / (alpha * 2), 1e-2), 10)
+        if alpha < _CUT:
+            self._damping = 0.5 * (step.shift + step.curvature * (1 / alpha - 1))
+        else:
+            self._damping = min(self._damping, step.shift) / (4 * alpha)
+            if self._damping < 0.05 * step.curvature:
                 self._damping = 0.0

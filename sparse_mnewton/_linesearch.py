@@ -10,6 +10,7 @@ from ._status import Status
 T = TypeVar("T")
 
 SUFFICIENT = 1e-4  # the paper's σ₁
+CURVATURE = 0.9  # the paper's σ₂
 _FLAT = 1e-12  # a change in f below this share of |f| may be rounding
 _MAX_TRIALS = 100
 
@@ -49,19 +50,19 @@ def line_search(line: Line[T], alpha: float, flatten: float, extend: float) -> F
 
     `low` is always a point of sufficient decrease at which φ is falling, and `high` a point beyond a
     minimiser of φ. If the bracket closes without such an α, the best decrease found is returned.
+    Bounds tighter than σ₂ are given up after a few trials inside the bracket.
     """
     low, high = _Trial(0.0, line.f0, line.slope0), None
     before, best, best_f = low, Found[T](), line.f0
     noise = _FLAT * abs(line.f0)
-    blocked = contradicted = False
-    width = math.inf
+    blocked, contradictions, zooms, width = False, 0, 0, math.inf
 
     for _ in range(_MAX_TRIALS):
         f = line.value(alpha)
         expected = line.slope0 + alpha * line.bend
         fall = alpha * (line.slope0 + expected) / 2
         decreased = f <= line.f0 + SUFFICIENT * fall and f < low.f
-        flat = abs(f - low.f) <= noise and f <= line.f0 + noise or alpha <= line.trust_slopes
+        flat = (abs(f - low.f) <= noise and f <= line.f0 + noise) or alpha <= line.trust_slopes
         trial = _Trial(alpha, f)
         if math.isfinite(f) and (decreased or flat):
             slope, point = line.slope()
@@ -77,7 +78,7 @@ def line_search(line: Line[T], alpha: float, flatten: float, extend: float) -> F
                 if decreased and f < best_f - noise:
                     best, best_f = Found(alpha, point), f
         blocked = not math.isfinite(trial.f) or (blocked and trial.slope is not None)
-        contradicted |= math.isfinite(f) and -fall > 100 * noise and -fall / 100 < f - line.f0 < -4 * fall
+        contradictions += math.isfinite(f) and -fall > 100 * noise and -fall / 100 < f - line.f0 < -4 * fall
 
         if trial.slope is None or trial.slope >= 0:
             high = trial
@@ -92,13 +93,15 @@ def line_search(line: Line[T], alpha: float, flatten: float, extend: float) -> F
         if gap <= max(line.shortest, (1e-2 if blocked else 1e-6) * low.alpha):
             break
         alpha = low.alpha + gap * (0.5 if gap > 0.7 * width else _interpolate(low, high, noise))
-        width = gap
+        width, zooms = gap, zooms + 1
+        if zooms == 2:
+            flatten = extend = CURVATURE
 
     if best.point is not None:
         return Found(best.alpha, best.point, Status.UNBOUNDED if high and high.f == -math.inf else None)
     if blocked:
         return Found(failure=Status.UNBOUNDED if high and high.f == -math.inf else Status.NON_FINITE)
-    return Found(failure=_FAILED if contradicted else Status.PRECISION_EXHAUSTED)
+    return Found(failure=_FAILED if contradictions >= 3 else Status.PRECISION_EXHAUSTED)
 
 
 _FAILED = Status.LINE_SEARCH_FAILED

@@ -5,23 +5,22 @@ import time
 from typing import NoReturn
 
 from ._curvature import NegativeCurvature
-from ._eigen.stage import P
 from ._forcing import Forcing
 from ._hessian import Hessians
-from ._linesearch import Found, Line, line_search
+from ._linesearch import Found
 from ._momentum import Momentum
 from ._objective import Objective, Point
 from ._operator import Operator
 from ._options import Options
 from ._report import Reporter
 from ._result import Result
+from ._search import search
 from ._space import Space
 from ._status import Status, Stop
 from ._step import Step
 from ._stepper import Stepper
 from ._stopping import Stopping
 from ._timing import Timings
-from ._types import EPS
 
 
 class Run:
@@ -96,31 +95,8 @@ class Run:
         return step
 
     def _search(self, point: Point, step: Step) -> Found[Point]:
-        space, objective, d, reach = self._space, self._objective, step.direction, self._stopping.reach
-        x, f = point.x, point.f
-
-        def value(alpha: float) -> float:
-            nonlocal x, f
-            space.poll()
-            x = point.x + (d if alpha == 1 else alpha * d)
-            f = objective.value(x)
-            return f
-
-        def slope() -> tuple[float, Point]:
-            trial = objective.point(x, f)
-            return space.dot(trial.g, d), trial
-
-        shortest, longest = min(1e-3 * EPS * reach / step.size, 1e-3), 2 * self._stopping.horizon / step.size
-        trust_slopes = 1e-6 * reach / step.size if self._stopping.careful else 0.0
-        line = Line(value, slope, point.f, step.slope, step.bend, shortest, longest, trust_slopes)
-        if step.bend:
-            first, flatten, extend = 1.0, 0.1, 0.1
-        elif self._paper:
-            first, flatten, extend = min(1.0, longest), 0.9, 0.9
-        else:
-            first, flatten, extend = min(1.0, 100 * max(reach, 1.0) / step.size), P("FL", 0.5), P("EXS", .25) if step.shift else P("EX", 0.25)
         with self._timings.stage("line_search"):
-            return line_search(line, first, flatten, extend)
+            return search(self._objective, self._space, self._stopping, point, step, self._paper)
 
     def _move(self, point: Point, step: Step, found: Found[Point]) -> None:
         if step.bend:
@@ -146,6 +122,8 @@ class Run:
         cut_short = stop.status in (Status.TIME_LIMIT, Status.INTERRUPTED)
         if cut_short and best is not None and best.f < point.f:
             point = best
+        elif stop.status in (Status.PRECISION_EXHAUSTED, Status.LINE_SEARCH_FAILED):
+            point = self._stopping.best
         return Result(
             message=stop.message,
             success=stop.status is Status.CONVERGED,

@@ -1,10 +1,11 @@
 """Settings that belong to the process, changed briefly and put back, also when threads overlap."""
 
+import ctypes
 import functools
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -41,6 +42,32 @@ def serial_openmp() -> Iterator[None]:
     finally:
         for runtime, level in levels:
             runtime.omp_set_max_active_levels(level)
+
+
+@functools.cache
+def _suitesparse_printer(extension: str) -> tuple[Any, Any] | None:
+    with suppress(OSError, AttributeError):
+        library = ctypes.CDLL(extension)
+        get, put = library.SuiteSparse_config_printf_func_get, library.SuiteSparse_config_printf_func_set
+        get.restype, put.argtypes = ctypes.c_void_p, [ctypes.c_void_p]
+        return get, put
+    return None
+
+
+@contextmanager
+def silent_suitesparse(extension: str) -> Iterator[None]:
+    """scikit-sparse 0.5 lets CHOLMOD print to C's stdout whenever a matrix is not positive definite."""
+    if (printer := _suitesparse_printer(extension)) is None:
+        yield
+        return
+    get, put = printer
+    with _FILTERS:
+        previous = get()
+        put(None)
+        try:
+            yield
+        finally:
+            put(previous)
 
 
 class _BlasLimit:

@@ -53,9 +53,9 @@ class Reporter:
         self.history.append(row)
         if self._prints or self._logs:
             self.say(
-                f"{len(self.history):5d} {point.f:17.10e} {point.gnorm:9.2e} {row['gamma']:9.2e} {alpha:9.2e} "
-                f"{row['lambda_min']:10.2e} {row['lambda_max']:10.2e} {solver:>8} {products:8d} "
-                f"{time.perf_counter() - self._space.started:8.2f}"
+                f"{len(self.history):5d} {point.f:17.10e} {point.gnorm:9.2e} {row['gamma']:9.2e} "
+                f"{alpha:9.2e} {row['lambda_min']:10.2e} {row['lambda_max']:10.2e} {solver:>8} "
+                f"{products:8d} {time.perf_counter() - self._space.started:8.2f}"
             )
         self._call_back(point, row)
 

@@ -35,8 +35,9 @@ def mnewton(
     """
     unconstrained = constraints is None or (isinstance(constraints, tuple | list) and not constraints)
     if bounds is not None or not unconstrained:
+        name = "constraints" if bounds is None else "bounds"
         raise ValueError(
-            f"mnewton is for unconstrained problems, and cannot honour {'constraints' if bounds is None else 'bounds'}. "
+            f"mnewton is for unconstrained problems, and cannot honour {name}. "
             'Remove them, or use method="trust-constr".'
         )
     known = list(inspect.signature(minimize).parameters)[3:]

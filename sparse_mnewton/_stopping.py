@@ -15,7 +15,7 @@ from ._types import EPS
 _GTOL = 1e-6
 _XTOL = 1e-7
 _FAR = 1e20  # times the size of the start
-_IDLE_STEPS = 3
+_IDLE_STEPS, _POLISHING_STEPS = 3, 50
 _WEAK = 1e-6  # curvature, as a share of ‖H‖
 _WEAK_ESCAPES = 5
 
@@ -33,6 +33,7 @@ class Stopping:
         self._at_precision = False
         self._idle = self._drifting = self._weak_escapes = self._nit = 0
         self._record = start  # the last point that was real progress
+        self.best = start  # by f, and by the gradient where f cannot tell
         self.careful = False  # the last attempt failed: solve accurately, and distrust f over short steps
 
     @property
@@ -78,6 +79,9 @@ class Stopping:
         if self._default:
             self._reference = max(self._reference, 1e-3 * new.gnorm)  # x0 may have been near a saddle
             self._settled = self._has_settled(old, new, distance)
+        noise = 1e-12 * abs(new.f)
+        if new.f < self.best.f - noise or (new.f <= self.best.f + noise and new.gnorm < self.best.gnorm):
+            self.best = new
         record = self._record
         fell = new.f < record.f - 8 * EPS * abs(record.f) and distance > 8 * EPS * self._size
         if fell or new.gnorm < 0.7 * record.gnorm:
@@ -89,7 +93,8 @@ class Stopping:
         """After each line search: go on, try once more with care, or stop."""
         if found.failure is Status.UNBOUNDED or self._size >= self.horizon:
             raise Stop(Status.UNBOUNDED)
-        if found.failure is None and (self._idle < self._patience(point) or self.is_stationary(point)):
+        patience = _POLISHING_STEPS if self.is_polishing(point, step) else _IDLE_STEPS
+        if found.failure is None and (self._idle < patience or self.is_stationary(point)):
             return
         failure = found.failure or Status.PRECISION_EXHAUSTED
         if step.bend and found.failure and self.is_stationary(point):
@@ -100,7 +105,7 @@ class Stopping:
                 "The Hessian shows negative curvature along which the objective does not fall.",
             )
         if not self.careful:
-            self.careful, self._idle = True, self._idle // 2
+            self.careful, self._idle = True, 1
         elif self._default and failure is not Status.NON_FINITE and self._is_rounding(point, step):
             self._at_precision = True
         elif failure is Status.LINE_SEARCH_FAILED and self._is_tiny(point, step, 1e-9):
@@ -108,10 +113,14 @@ class Stopping:
         else:
             raise Stop(failure)
 
-    def _patience(self, point: Point) -> int:
-        """Steps without progress. Near gtol each is another draw from the gradient's rounding error."""
-        near = not self._default and point.gnorm < 1e3 * self._gtol
-        return _IDLE_STEPS * (4 if near else 1)
+    def is_polishing(self, point: Point, step: Step) -> bool:
+        """Whether f and the slopes are all rounding error, and yet gtol is within the gradient's scatter.
+
+        A line search is then blind, but each plain step is another draw. With many unknowns, some entry of
+        the gradient is always unlucky.
+        """
+        hopeful = not self._default and self._space.n <= 1000 and point.gnorm < 1e3 * self._gtol
+        return hopeful and self._idle > 0 and not step.bend and self._is_tiny(point, step, 1e-8)
 
     def _has_settled(self, old: Point, new: Point, distance: float) -> bool:
         """Whether x has stopped moving. Unlike the size of g, that does not depend on the scale of f."""

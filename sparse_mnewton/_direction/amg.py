@@ -71,7 +71,9 @@ def _coarsen(A: sparse.csr_array, near_nullspace: Vector | None) -> list[Any]:
             return pyamg.ruge_stuben_solver(A, strength, split, "direct", **options).levels
         smooth = ("jacobi", {"weighting": "local"})  # the default draws from np.random
         modes = near_nullspace.copy()
-        return pyamg.smoothed_aggregation_solver(A, modes, smooth=smooth, improve_candidates=None, **options).levels
+        return pyamg.smoothed_aggregation_solver(
+            A, modes, smooth=smooth, improve_candidates=None, **options
+        ).levels
 
 
 def _gauss_seidel(A: sparse.csr_array, kernels: Kernels) -> Any:

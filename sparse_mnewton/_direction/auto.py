@@ -41,7 +41,9 @@ class AutoSolver(Dispatcher):
 
     def _choose(self, system: System) -> LinearSolver:
         matrix, n = system.hessian.matrix, system.space.n
-        nearly_dense = sparse.issparse(matrix) and (n <= SMALL or (n <= 5 * SMALL and matrix.nnz > n * n / 10))
+        nearly_dense = sparse.issparse(matrix) and (
+            n <= SMALL or (n <= 5 * SMALL and matrix.nnz > n * n / 10)
+        )
         if isinstance(matrix, np.ndarray) or nearly_dense:
             self.current = self._dense
         else:

@@ -38,7 +38,9 @@ class SparseAutoSolver(Dispatcher):
         costs = Costs.of(system)
         if self._strong is None and system.space.n <= 10 * SMALL:
             self._buy_factor(system, costs, 100 * costs.iteration)  # exact steps also save iterations
-        elif self._strong is None and system.shift == 0 and system.condition > 200 and self._is_narrow(system):
+        elif (
+            self._strong is None and system.shift == 0 and system.condition > 200 and self._is_narrow(system)
+        ):
             self._buy_factor(system, costs, 60 * costs.iteration)
         attempts = (self._try_cg, self._try_amg, self._try_factor)
         for attempt in attempts:
@@ -50,7 +52,9 @@ class SparseAutoSolver(Dispatcher):
     def certify(self, system: System, effort: int) -> Solution | None:
         costs, self.current = Costs.of(system), self._cg
         if self._strong is None:
-            limit = min(effort, int(costs.hierarchy / costs.iteration * (0.2 if self._is_narrow(system) else 2)))
+            limit = min(
+                effort, int(costs.hierarchy / costs.iteration * (0.2 if self._is_narrow(system) else 2))
+            )
             solution, finished = probe(system, jacobi(system), limit)
             if finished:
                 return solution

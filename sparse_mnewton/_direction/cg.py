@@ -24,7 +24,14 @@ class ConjugateGradients:
     or under a metric in the norm of the preconditioner, which does not depend on the mesh.
     """
 
-    def __init__(self, system: System, b: Vector, goal: Goal, precondition: LinearMap | None = None, recycler: Recycler | None = None) -> None:
+    def __init__(
+        self,
+        system: System,
+        b: Vector,
+        goal: Goal,
+        precondition: LinearMap | None = None,
+        recycler: Recycler | None = None,
+    ) -> None:
         self._recycler = recycler
         self._system, self._space, self._tol = system, system.space, goal.tol
         self._lanczos = precondition is None
@@ -153,7 +160,7 @@ def probe(system: System, precondition: LinearMap | None, effort: int) -> tuple[
 
     While CG meets only positive curvature, it cannot shrink the part of the residual that lies along a
     direction w of negative curvature. So ‖r‖ ≤ c shows that there is no such w, or that |wᵀb| ≤ c‖w‖,
-    which has a probability below c. It is far lower unless the curvature is slight, as CG amplifies that part.
+    which has a probability below c. It is far lower unless the curvature is slight: CG amplifies that part.
 
     Raises Indefinite, or returns the solution and whether the residual fell that far.
     """

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._extras import optional, require
-from .._process import quiet, serial_openmp, single_blas_thread
+from .._process import quiet, serial_openmp, silent_suitesparse, single_blas_thread
 from .._types import LinearMap, Vector
 from .fill import Fill, column_counts, envelope
 from .sparse_direct import SparseDirectSolver
@@ -85,7 +85,8 @@ class CholmodSolver(SparseDirectSolver):
             is_large = self._fill.flops > _THREADED_FLOPS
             with serial_openmp(), single_blas_thread.lifted() if is_large else nullcontext():
                 if self._modern:
-                    factor.factorize(self._columns(matrix), ldl=False, beta=beta)
+                    with silent_suitesparse(library.__file__):
+                        factor.factorize(self._columns(matrix), ldl=False, beta=beta)
                 else:
                     factor.cholesky_inplace(self._columns(matrix), beta=beta)
         except library.CholmodNotPositiveDefiniteError:

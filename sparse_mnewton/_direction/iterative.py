@@ -12,7 +12,6 @@ from .._space import Space
 from .._types import LinearMap, Vector
 from .cg import BadPreconditioner, ConjugateGradients, iteration_limit, probe, probe_with_foreign
 from .recycle import Recycler
-from .._eigen.stage import P
 from .system import Goal, Indefinite, LinearSolver, Solution, System
 
 
@@ -26,7 +25,7 @@ class CgSolver(LinearSolver):
 
     def preconditioner(self, system: System) -> LinearMap | None:
         if self._precond is None:
-            if system.space.metric and system.hessian.matrix is None and P("REC", 1):
+            if system.space.metric and system.hessian.matrix is None:
                 self._recycler = self._recycler or Recycler(system.space)
                 return self._recycler.start()
             return jacobi(system)

@@ -12,9 +12,6 @@ from .fallback import lapack_extremes, lobpcg
 from .geodesic import HIGHEST, LOWEST, Pair, geodesic_cg
 
 _LAPACK_FALLBACK = 500
-import os
-
-P = lambda k, d: float(os.environ.get(k, d))
 
 
 @dataclass(frozen=True)
@@ -62,9 +59,7 @@ class EigenStage:
             # The solve will put the old estimates to the test, and yield new ones.
             return Spectrum(last.lowest, last.highest)
         self._rest = 4 if self._steps > 4 else 0
-        low = geodesic_cg(
-            H, space, self._blend(self._low, hint), LOWEST, int(P("GK", 4)), precondition=inverse
-        )
+        low = geodesic_cg(H, space, self._blend(self._low, hint), LOWEST, 4, precondition=inverse)
         self._low = low.vector
         return Spectrum(low.value, max(last.highest, low.value), low)
 
@@ -81,7 +76,7 @@ class EigenStage:
         if spectrum.exact:
             return spectrum
         start = self._blend(self._low, self._space.random()) if witness is None else witness
-        maxiter, tol = (500, 1e-9) if self._precise else (int(P("LK", 1)), 1e-12)
+        maxiter, tol = (500, 1e-9) if self._precise else (1, 1e-12)
         low = lobpcg(H, self._space, start, LOWEST, maxiter, spectrum.norm, tol)
         if self._precise and self._is_small(H, _LAPACK_FALLBACK):
             return self._exact(H)
@@ -99,7 +94,9 @@ class EigenStage:
     ) -> Spectrum:
         """Improve the lowest pair until its vector is accurate."""
         start = self._blend(self._low, None)
-        return self._with_mode(spectrum, geodesic_cg(H, self._space, start, LOWEST, steps, 0, 1e-3, None, give_up))
+        return self._with_mode(
+            spectrum, geodesic_cg(H, self._space, start, LOWEST, steps, 0, 1e-3, None, give_up)
+        )
 
     def conclude(self, H: Operator, spectrum: Spectrum, seen: tuple[float, float], whole: bool) -> Spectrum:
         """The estimates for this Hessian, given the values `seen` by the solve; `whole` if Lanczos values."""
@@ -108,7 +105,7 @@ class EigenStage:
             if spectrum.mode is not None:
                 lowest = min(lowest, spectrum.lowest)
             elif spectrum.lowest < 0:  # negative curvature that a short solve did not meet fades slowly
-                lowest = min(lowest, P("CARRY", 0.8) * spectrum.lowest)
+                lowest = min(lowest, 0.8 * spectrum.lowest)
             # λmax only sets the scale, so it is refreshed now and then, and only where products are cheap.
             if not whole and H.matrix is not None and self._steps % 4 == 1:
                 highest = max(highest, self._raise_highest(H))

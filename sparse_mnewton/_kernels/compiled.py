@@ -139,7 +139,9 @@ def lower_triangle(indptr: Any, indices: Any, data: Vector) -> tuple[Any, Any, V
 
 
 @_compiled
-def sweep_down(starts: Any, columns: Any, values: Vector, inverse: Vector, b: Vector) -> tuple[Vector, Vector]:
+def sweep_down(
+    starts: Any, columns: Any, values: Vector, inverse: Vector, b: Vector
+) -> tuple[Vector, Vector]:
     """x = (D + L)⁻¹b, and its residual −Lᵀx."""
     x, r = np.empty(b.size), np.zeros(b.size)
     for i in range(b.size):

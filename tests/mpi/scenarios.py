@@ -1,0 +1,178 @@
+"""What each rank runs: `scenarios.py GROUP`. Results are compared with serial runs and with LAPACK."""
+
+import sys
+import time
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator
+from support import laplacian, quartic, solve, tridiagonal
+
+from sparse_mnewton import Status, extreme_eigenvalues, minimize
+
+comm = MPI.COMM_WORLD
+is_last = comm.rank == comm.size - 1
+N = 576
+CONVEX = quartic(laplacian(24), np.sin(np.arange(N)))
+SADDLE = quartic(laplacian(24) - 0.05 * sparse.eye_array(N), np.zeros(N))
+MASS = abs(tridiagonal(N, 4.0))
+
+
+def own(empty_rank=False):
+    cuts = np.linspace(0, N, comm.size + 1).astype(int)
+    if empty_rank and comm.size > 1:
+        cuts[1] = 0
+    return slice(*cuts[comm.rank : comm.rank + 2])
+
+
+def whole(part):
+    return np.concatenate(comm.allgather(part))
+
+
+def sliced(A, rows):
+    size = rows.stop - rows.start
+    return LinearOperator((size, size), lambda v: (A @ whole(v.ravel()))[rows], dtype=float)
+
+
+def spread(p, rows, **options):
+    arguments = {
+        "fun": lambda x: p.fun(whole(x)),
+        "x0": p.x0[rows],
+        "jac": lambda x: p.jac(whole(x))[rows],
+        "hess": lambda x: sliced(p.hess(whole(x)), rows),
+    }
+    return minimize(**arguments | options, comm=comm)
+
+
+def assert_as_serial(p, result, rows):
+    serial = solve(p)
+    assert result.success, result.message
+    assert result.x.shape == result.jac.shape == serial.x[rows].shape
+    assert np.abs(whole(result.x)) == pytest.approx(np.abs(serial.x), abs=1e-5)
+    assert result.fun == pytest.approx(serial.fun)
+    assert all(history == result.history for history in comm.allgather(result.history))
+
+
+def products():
+    for rows in (own(), own(empty_rank=True)):
+        hessp = {"hess": None, "hessp": lambda x, v: (CONVEX.hess(whole(x)) @ whole(v))[rows]}  # noqa: B023
+        precond = {"precond": sparse.diags_array(np.full(N, 0.25)).tocsr()[rows, rows]}
+        for options in (
+            {},
+            hessp,
+            {"hess": None},
+            precond,
+            {"rule": "paper"},
+            {"metric": sliced(MASS, rows)},
+        ):
+            assert_as_serial(CONVEX, spread(CONVEX, rows, **options), rows)
+        assert_as_serial(SADDLE, spread(SADDLE, rows), rows)
+
+        A = sparse.diags_array(np.arange(N) - 3.0).tocsr()
+        for start, method in ((None, "geodesic"), (np.eye(N)[50][rows], "lobpcg")):
+            found = extreme_eigenvalues(sliced(A, rows), x0=start, comm=comm)
+            assert found.converged and found.method == method
+            assert [found.lambda_min, found.lambda_max] == pytest.approx([-3, N - 4], abs=1e-6 * N)
+            assert abs(whole(found.vector_min)[0]) == pytest.approx(1, abs=1e-3)
+    assert "petsc4py" not in sys.modules
+
+
+def after(calls, function, change):
+    """`function`, with its result changed on the last rank after some calls."""
+    count = iter(range(calls))
+
+    def wrapped(*args):
+        value = function(*args)
+        return change(value) if is_last and next(count, None) is None else value
+
+    return wrapped
+
+
+def throw(error):
+    raise error
+
+
+def collective():
+    rows = own()
+    fun, jac = lambda x: CONVEX.fun(whole(x)), lambda x: CONVEX.jac(whole(x))[rows]
+
+    def hessp(x, v):
+        return (CONVEX.hess(whole(x)) @ whole(v))[rows]
+
+    def stops(status, **options):
+        result = spread(CONVEX, rows, **options)
+        assert result.status == status, result.message
+        assert set(comm.allgather(result.nit)) == {result.nit}
+        assert result.fun == CONVEX.fun(whole(result.x))
+
+    stops(Status.CALLBACK, callback=(lambda x: throw(StopIteration)) if is_last else None)
+    stops(Status.INTERRUPTED, callback=after(1, len, lambda _: throw(KeyboardInterrupt)))
+    stops(Status.TIME_LIMIT, max_time=0 if is_last else None)
+    stops(Status.TIME_LIMIT, max_time=0.2, hess=None, hessp=after(9, hessp, lambda v: time.sleep(0.3) or v))
+    stops(Status.NON_FINITE, fun=after(2, fun, lambda f: np.nan))
+    stops(Status.NON_FINITE, jac=after(2, jac, lambda g: g * np.nan))
+    stops(Status.NON_FINITE, hess=None, hessp=after(15, hessp, lambda v: v * np.nan))
+
+    size = rows.stop - rows.start
+    for message, options in [
+        ("x0", {"x0": np.full(size, np.nan if is_last else 0)}),
+        ("rule", {"rule": "fast" if is_last else "adaptive"}),
+        ("jac returned", {"jac": after(2, jac, lambda g: g[1:])}),
+        ("fun returned", {"fun": after(2, fun, lambda f: [f, f])}),
+        ("hessp returned", {"hess": None, "hessp": after(15, hessp, lambda v: v[1:])}),
+        ("hess has shape", {"hess": lambda x: sparse.eye_array(size + is_last)}),
+        ("precond", {"precond": sparse.eye_array(size + is_last)}),
+        ("metric", {"metric": sparse.eye_array(size) * (-1 if is_last else 1)}),
+        *[("gtol differs", {"gtol": 1e-5 * (1 + is_last)})] * (comm.size > 1),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            spread(CONVEX, rows, **options)
+
+
+def petsc():
+    from petsc4py import PETSc
+
+    def mat(A, rows):
+        part, size = sparse.csr_array(A)[rows], (rows.stop - rows.start, N)
+        return PETSc.Mat().createAIJ((size, size), csr=(part.indptr, part.indices, part.data), comm=comm)
+
+    def run(p, rows, **options):
+        result = spread(p, rows, hess=lambda x: mat(p.hess(whole(x)), rows), **options)
+        assert_as_serial(p, result, rows)
+        return result.linear_solver
+
+    PETSc.Options()["mine_ksp_type"], PETSc.Options()["mine_pc_type"] = "minres", "jacobi"
+    PETSc.Options()["factor_pc_type"], PETSc.Options()["factor_ksp_type"] = "cholesky", "preonly"
+    for rows in (own(), own(empty_rank=True)):
+        for p in (CONVEX, SADDLE):
+            assert run(p, rows) == "petsc:cg+hypre"
+            assert run(p, rows, near_nullspace=np.ones(N)[rows]) == "petsc:cg+gamg"
+            assert run(p, rows, linear_solver="cholmod") == "petsc:preonly+cholesky"
+            assert run(p, rows, petsc_prefix="factor_") == "petsc:preonly+cholesky"
+            assert run(p, rows, petsc_prefix="mine_") == "petsc:minres+jacobi"
+            assert run(p, rows, linear_solver="cg") == "cg"
+            run(p, rows, metric=mat(MASS, rows))
+        run(CONVEX, rows, metric=mat(laplacian(24), rows))
+
+    rows = own()
+    found = extreme_eigenvalues(mat(laplacian(24), rows), metric=mat(MASS, rows), comm=comm)
+    values = linalg.eigvalsh(laplacian(24).toarray(), MASS.toarray())
+    assert [found.lambda_min, found.lambda_max] == pytest.approx(values[[0, -1]], abs=1e-5)
+
+    def hess(x):
+        return mat(CONVEX.hess(whole(x)) * (np.nan if is_last and x.any() else 1), rows)
+
+    assert spread(CONVEX, rows, hess=hess).status == Status.NON_FINITE
+    with pytest.raises(ValueError, match="symmetric"):
+        spread(CONVEX, rows, hess=lambda x: mat(sparse.triu(laplacian(24)), rows))
+
+
+def crash():
+    spread(CONVEX, own(), callback=after(1, len, lambda _: throw(OSError("only here"))))
+
+
+globals()[sys.argv[1]]()
+comm.Barrier()
+print("finished")

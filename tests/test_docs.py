@@ -1,0 +1,86 @@
+"""The manual's examples and links, the example scripts, and installation outside the checkout."""
+
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+# tests/mpi runs the MPI guide, on two ranks.
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p) and p.name != "mpi.md"], ids=lambda p: p.name)
+def test_examples_in_the_manual(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {}
+    for block in blocks(page):
+        exec(block, namespace)
+        assert namespace.get("result", {"success": True})["success"], block
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_reference_is_current():
+    script = runpy.run_path(ROOT / "scripts/api_reference.py")
+    assert script["PAGE"].read_text() == script["render"](), "run python scripts/api_reference.py"
+
+
+@pytest.mark.parametrize("name", ["sparse_hessian", "gradient_only"])
+def test_example_scripts(name, capsys):
+    runpy.run_path(ROOT / f"examples/{name}.py")
+    assert "success: True" in capsys.readouterr().out
+
+
+def test_the_matrix_free_example_finds_the_top_eigenvalue(capsys):
+    runpy.run_path(ROOT / "examples/matrix_free.py")
+    norm, eigenvalue = re.findall(r"= (\d+\.\d+)", capsys.readouterr().out)
+    assert float(norm) == pytest.approx(float(eigenvalue), rel=1e-5)
+
+
+def test_the_demo(capsys):
+    runpy.run_path(ROOT / "examples/demo.py")["main"](10_000)
+    output = capsys.readouterr().out
+    assert output.count("Converged") == 2 and " cholmod " in output and " cg " in output
+
+
+@pytest.mark.parametrize("route", ["wheel", "git"])
+def test_installed_outside_the_checkout(route, tmp_path):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(ROOT / "sparse_mnewton", source / "sparse_mnewton", ignore=lambda *_: ["__pycache__"])
+    for name in ("pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, source)
+
+    def run(*command, **options):
+        return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, **options).stdout
+
+    pip, offline = (sys.executable, "-m", "pip"), ("--no-deps", "--no-build-isolation", "--no-index")
+    if route == "wheel":
+        run(*pip, "wheel", *offline, "-w", tmp_path, source)
+        (requirement,) = tmp_path.glob("*.whl")
+    else:
+        for step in (
+            ["init"],
+            ["add", "."],
+            ["-c", "user.name=-", "-c", "user.email=-", "commit", "-m", "-"],
+        ):
+            run("git", *step, cwd=source)
+        requirement = f"git+file://localhost{source}"
+    run(*pip, "install", *offline, "--target", site, requirement)
+    script = (ROOT / "examples/sparse_hessian.py").read_text() + "print(minimize.__code__.co_filename)"
+    output = run(sys.executable, "-c", script, cwd=tmp_path, env=os.environ | {"PYTHONPATH": str(site)})
+    assert "success: True" in output and str(site) in output
+    assert (site / "sparse_mnewton/py.typed").exists()
