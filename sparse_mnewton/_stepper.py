@@ -27,7 +27,7 @@ _THREADED_DOT = 10_000  # unknowns, above which OpenBLAS starts its threads for 
 class Stepper:
     def __init__(self, space: Space, options: Options, timings: Timings) -> None:
         self._space, self._options, self._timings = space, options, timings
-        self.eigen = EigenStage(space, options.precise)
+        self.eigen = EigenStage(space, options.precise, options.precond is not None or bool(space.metric))
         rule = PaperRule if options.rule == "paper" else AdaptiveRule
         self.rule = rule(options.min_eigenvalue, options.max_condition)
         self.solver: LinearSolver | None = None

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
 from unittest.mock import patch
@@ -88,9 +89,17 @@ def test_every_adapter_solves_and_obeys_the_budget(solver):
     assert cut.status == "budget" and 35 < cut.work <= 40
 
 
-def test_galahad_can_use_its_sparse_factorisation():
-    pytest.importorskip("galahad")
-    assert peers.run("tru-direct", load("ARWHEAD", 250), budget=peers.Budget(work=300)).solved
+def test_galahad_can_use_its_sparse_factorisation(request):
+    if find_spec("galahad") is None:
+        pytest.skip("GALAHAD is not installed")
+    # In a new process: OpenMP reads GALAHAD's settings once, and CHOLMOD may have loaded it here.
+    script = """
+from benchmarks import peers
+peers.SOLVERS["tru-direct"].load()
+from benchmarks.cutest import load
+assert peers.run("tru-direct", load("ARWHEAD", 250), budget=peers.Budget(work=300)).solved
+"""
+    subprocess.run([sys.executable, "-c", script], check=True, cwd=request.config.rootpath)
 
 
 def test_lower_triangle_follows_a_changing_pattern():

@@ -97,9 +97,9 @@ def test_auto_goes_by_cost(name, n, expected):
     assert result.success and result.linear_solver == expected
 
 
-def test_auto_leaves_multigrid_when_it_does_not_work():
-    plate = laplacian(70) @ laplacian(70)
-    result = solve(quadratic(plate, np.ones(4900) / 1e5))
+def test_auto_factorises_where_multigrid_is_slow():
+    plate = laplacian(150) @ laplacian(150)
+    result = solve(quadratic(plate, np.ones(150**2) / 1e5))
     assert result.success and result.linear_solver == "cholmod" and result.nhessp < 1500
 
 

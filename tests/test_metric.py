@@ -32,12 +32,12 @@ def test_the_step_is_the_papers_on_the_pencil(linear_solver):
 
 @every_form
 @pytest.mark.parametrize("wrap", [lambda M: M, aslinearoperator, lambda M: M.toarray()])
-@pytest.mark.parametrize("n", [20, 120])
+@pytest.mark.parametrize("n", [20, 150])
 def test_leaves_a_saddle(form, wrap, n):
-    p = quartic(tridiagonal(n, 1.9), np.zeros(n))
+    p = quartic(tridiagonal(n, 2 - 20 / n**2), np.zeros(n))
     result = solve(p, form, metric=wrap(mass(n)))
-    assert result.success and np.abs(result.jac).max() < 1e-6
-    assert np.linalg.eigvalsh(p.hess(result.x).toarray())[0] > -1e-6
+    assert result.success and result.fun < 0 and np.abs(result.jac).max() < 1e-6
+    assert np.linalg.eigvalsh(p.hess(result.x).toarray())[0] > 0
 
 
 @pytest.mark.parametrize("factorise", [True, False])

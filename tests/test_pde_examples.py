@@ -91,7 +91,7 @@ def test_the_beam_leaves_its_saddle_for_eulers_buckled_shape():
 
 
 def test_rigid_modes_save_multigrid_work():
-    beam = buckling.build(600)
+    beam = buckling.build(2000)
     given = {"jac": beam.jac, "hess": beam.hess, "metric": beam.metric, "linear_solver": "amg"}
     helped = minimize(beam.fun, beam.x0, **given, near_nullspace=beam.rigid_modes)
     assert helped.success

@@ -30,7 +30,10 @@ class Hierarchy:
             (kernels.general_product(_compact(each.P)), kernels.general_product(_compact(each.R)))
             for each in levels[:-1]
         ]
-        self._smoothers = [None, *(_gauss_seidel(_compact(each.A), kernels) for each in levels[1:])]
+        self._smoothers: list[Any] = [
+            None,
+            *(_gauss_seidel(_compact(each.A), kernels) for each in levels[1:]),
+        ]
         self._bottom = None  # a matrix that would not coarsen is only smoothed
         if len(levels) > 1 and levels[-1].A.shape[0] <= 3 * _COARSEST:
             dense = levels[-1].A.toarray()

@@ -85,7 +85,7 @@ class CholmodSolver(SparseDirectSolver):
             is_large = self._fill.flops > _THREADED_FLOPS
             with serial_openmp(), single_blas_thread.lifted() if is_large else nullcontext():
                 if self._modern:
-                    with silent_suitesparse(library.__file__):
+                    with silent_suitesparse(str(library.__file__)):
                         factor.factorize(self._columns(matrix), ldl=False, beta=beta)
                 else:
                     factor.cholesky_inplace(self._columns(matrix), beta=beta)

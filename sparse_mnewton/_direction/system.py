@@ -128,5 +128,6 @@ class DirectSolver(LinearSolver):
     def solve(self, system: System, b: Vector, goal: Goal) -> Solution:
         return Solution(self._refresh(system)(b))
 
-    def certify(self, system: System, effort: int) -> None:
+    def certify(self, system: System, effort: int) -> Solution | None:
         self._refresh(system)
+        return None

@@ -91,7 +91,8 @@ def _lobpcg_in_space(
     def with_images(v: Vector) -> Vector:
         return np.array([v, H(v), space.mass(v)])
 
-    current, last_move = with_images(x), []
+    current = with_images(x)
+    last_move: list[Vector] = []
     rho = space.dot(current[0], current[1])
     for _ in range(maxiter):
         r = current[1] - rho * current[2]

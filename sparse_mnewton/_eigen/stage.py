@@ -31,7 +31,8 @@ class Spectrum:
 class EigenStage:
     """With `precise`, converged eigenvalues at every step. Otherwise only the work that γ needs."""
 
-    def __init__(self, space: Space, precise: bool) -> None:
+    def __init__(self, space: Space, precise: bool, preconditioned: bool = False) -> None:
+        self._first_look = 1 if preconditioned else 10  # iterations; a preconditioned solve takes only a few
         self._space, self._precise = space, precise
         self._low: Vector | None = None
         self._high: Vector | None = None
@@ -50,9 +51,9 @@ class EigenStage:
             return self._exact(H)
         last, space, self._hint = self.latest, self._space, hint
         if last is None:
-            low = geodesic_cg(H, space, space.random(), LOWEST, 2)
-            if low.value < 0:
-                low = geodesic_cg(H, space, low.vector, LOWEST, 6, rtol=0.1)
+            low = geodesic_cg(H, space, space.random(), LOWEST, self._first_look, rtol=0.1)
+            if low.value < 0 and not low.converged:
+                low = geodesic_cg(H, space, low.vector, LOWEST, 4, rtol=0.1)
             self._low = low.vector
             return Spectrum(low.value, low.value, low)
         if last.lowest > 0 or (self._rest > 0 and inverse is None):
