@@ -173,6 +173,7 @@ def crash():
     spread(CONVEX, own(), callback=after(1, len, lambda _: throw(OSError("only here"))))
 
 
-globals()[sys.argv[1]]()
-comm.Barrier()
-print("finished")
+if __name__ == "__main__":
+    globals()[sys.argv[1]]()
+    comm.Barrier()
+    print("finished")

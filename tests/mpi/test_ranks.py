@@ -21,7 +21,7 @@ def mpirun(ranks, *arguments):
         "mpirun",
         "--oversubscribe",
         "--timeout",
-        "240",
+        "120",
         "-n",
         str(ranks),
         sys.executable,
