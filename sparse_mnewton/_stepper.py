@@ -21,7 +21,7 @@ from ._timing import Timings
 from ._types import EPS, Vector
 
 _ATTEMPTS = 40
-_THREADED_DOT = 10_000  # unknowns, above which OpenBLAS starts its threads for an inner product
+_THREADED_BLAS = 5000  # unknowns, from which OpenBLAS may start its threads for vector work
 
 
 class Stepper:
@@ -42,7 +42,8 @@ class Stepper:
         if self.solver is None:
             self.solver = make_solver(self._options, H, self._space)
             self._resources.callback(self.solver.close)
-            if sparse.issparse(H.matrix) and self._space.n > _THREADED_DOT:
+            matrices = (H.matrix, self._space.metric.matrix if self._space.metric else None)
+            if any(map(sparse.issparse, matrices)) and self._space.n >= _THREADED_BLAS:
                 self._resources.enter_context(single_blas_thread)
         with self._timings.stage("hessian"):
             self.solver.prepare(H, self._space)

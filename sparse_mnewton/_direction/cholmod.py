@@ -1,6 +1,7 @@
 """`linear_solver="cholmod"`: CHOLMOD, through scikit-sparse 0.4 or 0.5. No other module imports it."""
 
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,12 @@ from .._extras import optional, require
 from .._process import quiet, serial_openmp, silent_suitesparse, single_blas_thread
 from .._types import LinearMap, Vector
 from .fill import Fill, column_counts, envelope
+from .memory import available_memory
 from .sparse_direct import SparseDirectSolver
 from .superlu import SuperLuSolver
 from .system import Indefinite
 
+_METIS_SHARE = 0.35  # of AMD's fill, at best. If even that cannot fit, METIS is not tried.
 _THREADED_FLOPS = 1e10
 _METIS_FLOPS_PER_ENTRY = 3e4  # of the matrix. Below this, METIS takes longer than it saves.
 
@@ -36,8 +39,10 @@ class CholmodSolver(SparseDirectSolver):
     bytes_per_entry = 14.0
     slowness = 1.0
 
-    def __init__(self) -> None:
+    def __init__(self, lasting: bool = False) -> None:
+        """With `lasting`, each factor has memory of its own, so that the next does not spoil it."""
         super().__init__()
+        self._lasting = lasting
         self._library = require("sksparse.cholmod", "cholmod", 'linear_solver="cholmod" (scikit-sparse)')
         self._modern = hasattr(self._library, "CholeskyFactor")
         self._factor: Any = None
@@ -50,7 +55,8 @@ class CholmodSolver(SparseDirectSolver):
             self._order(pattern, "natural", "simplicial" if fill.flops < 40 * fill.entries else "auto")
             return fill
         fill = self._count(pattern, "amd")
-        if fill.flops > _METIS_FLOPS_PER_ENTRY * pattern.nnz and fill.entries < 5e9:
+        is_dear = fill.flops > _METIS_FLOPS_PER_ENTRY * pattern.nnz
+        if is_dear and _METIS_SHARE * fill.entries * self.bytes_per_entry < available_memory():
             fill = self._count(pattern, "default")  # the better of AMD and METIS
         return fill
 
@@ -65,10 +71,24 @@ class CholmodSolver(SparseDirectSolver):
 
     def _order(self, pattern: sparse.csr_array, ordering: str, mode: str) -> None:
         matrix = self._columns(pattern)
-        if self._modern:
-            self._factor = self._library.CholeskyFactor(matrix, order=ordering, supernodal_mode=mode)
-        else:
-            self._factor = self._library.analyze(matrix, mode=mode, ordering_method=ordering)
+        with self._errors():
+            if self._modern:
+                self._factor = self._library.CholeskyFactor(matrix, order=ordering, supernodal_mode=mode)
+            else:
+                self._factor = self._library.analyze(matrix, mode=mode, ordering_method=ordering)
+
+    @contextmanager
+    def _errors(self) -> Iterator[None]:
+        """scikit-sparse's complaints, as exceptions of ours."""
+        library = self._library
+        out_of_memory = getattr(library, "CholmodOutOfMemoryError", MemoryError)
+        try:
+            with silent_suitesparse(str(library.__file__)) if self._modern else nullcontext():
+                yield
+        except library.CholmodNotPositiveDefiniteError:
+            raise Indefinite() from None
+        except out_of_memory as error:
+            raise MemoryError(f"CHOLMOD ran out of memory: {error}") from error
 
     def _columns(self, matrix: sparse.csr_array) -> sparse.csc_matrix:
         """The rows of a symmetric matrix are its columns, so nothing is converted."""
@@ -80,19 +100,13 @@ class CholmodSolver(SparseDirectSolver):
         return columns
 
     def _factorise(self, matrix: sparse.csr_array, beta: float) -> LinearMap:
-        library, factor = self._library, self._factor
-        try:
-            is_large = self._fill.flops > _THREADED_FLOPS
-            with serial_openmp(), single_blas_thread.lifted() if is_large else nullcontext():
-                if self._modern:
-                    with silent_suitesparse(str(library.__file__)):
-                        factor.factorize(self._columns(matrix), ldl=False, beta=beta)
-                else:
-                    factor.cholesky_inplace(self._columns(matrix), beta=beta)
-        except library.CholmodNotPositiveDefiniteError:
-            raise Indefinite() from None
-        except library.CholmodOutOfMemoryError as error:
-            raise MemoryError(str(error)) from error
+        library, factor = self._library, self._factor.copy() if self._lasting else self._factor
+        threads = single_blas_thread.lifted() if self._fill.flops > _THREADED_FLOPS else nullcontext()
+        with self._errors(), serial_openmp(), threads:
+            if self._modern:
+                factor.factorize(self._columns(matrix), ldl=False, beta=beta)
+            else:
+                factor.cholesky_inplace(self._columns(matrix), beta=beta)
         if not self._modern:
             if not (factor.D() > 0).all():  # 0.4 falls back on LDLᵀ without a word
                 raise Indefinite()

@@ -118,10 +118,11 @@ def extreme_eigenvalues(
 def _extremes(
     H: Operator, space: Space, start: Vector | None, tol: float, maxiter: int
 ) -> ExtremeEigenvalues:
-    # A power of two brings H to order one without rounding, so that no square leaves the range.
+    # A power of two brings an extreme H to order one without rounding, so that no square leaves the range.
     v = space.random()
     unit = math.ldexp(1.0, math.frexp(space.max_abs(space.riesz(H(v))) / space.max_abs(v))[1])
-    scaled = Operator(lambda v: H(v) / unit)
+    unit = 1.0 if 1e-30 < unit < 1e30 else unit
+    scaled = H if unit == 1 else Operator(lambda v: H(v) / unit)
     starts = {end: space.random() if start is None else start / space.max_abs(start) for end in (-1, 1)}
     norm = max(abs(geodesic_cg(scaled, space, v, end, 3).value) for end in (LOWEST, HIGHEST))
     low, high = (_settle(scaled, space, starts[end], end, norm, tol, maxiter) for end in (LOWEST, HIGHEST))
@@ -142,7 +143,7 @@ def _settle(
     H: Operator, space: Space, start: Vector, end: int, norm: float, tol: float, maxiter: int
 ) -> Pair:
     """One end of the spectrum. `norm` is a lower bound on ‖H‖."""
-    target = tol / 10
+    target = tol / 3
     pair = geodesic_cg(H, space, start, end, maxiter, atol=target * norm)
     if norm == 0:  # H annihilates a random vector
         return replace(pair, residual=0.0, converged=True)

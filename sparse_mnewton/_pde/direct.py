@@ -14,26 +14,29 @@ from .._space import Space
 from .._types import LinearMap
 
 
-def factorize(A: sparse.csr_array, symmetric: bool) -> tuple[LinearMap, LinearMap]:
-    """Return solves with A and with its transpose."""
-    diagonal = A.diagonal()
-    # A saddle-point matrix needs pivots off the diagonal, which would ruin a symmetric ordering.
-    if symmetric and (diagonal.min() > 0 or diagonal.max() < 0):
-        solve = _cholesky(A) or _symmetric_lu(A)
-        return solve, solve
-    lu = splu(A.tocsc())
-    return lu.solve, partial(lu.solve, trans="T")
+class DefaultSolver:
+    def __init__(self) -> None:
+        self._cholmod = CholmodSolver(lasting=True) if has_cholmod() else None  # keeps its analysis
 
+    def __call__(self, A: sparse.csr_array, symmetric: bool) -> tuple[LinearMap, LinearMap]:
+        """Return solves with A and with its transpose."""
+        diagonal = A.diagonal()
+        # A saddle-point matrix needs pivots off the diagonal, which would ruin a symmetric ordering.
+        if symmetric and (diagonal.min() > 0 or diagonal.max() < 0):
+            solve = self._cholesky(A) or _symmetric_lu(A)
+            return solve, solve
+        lu = splu(A.tocsc())
+        return lu.solve, partial(lu.solve, trans="T")
 
-def _cholesky(A: sparse.csr_array) -> LinearMap | None:
-    """CHOLMOD's solve, if it is installed and A is positive definite."""
-    if not has_cholmod():
-        return None
-    A.sum_duplicates()  # in our own copy
-    try:  # a new solver each time, because refactorising would spoil the factors of other points
-        return CholmodSolver().factorise(System(Space(), Operator(A.dot, A), shift=0.0, x=np.empty(0)))
-    except Indefinite:
-        return None
+    def _cholesky(self, A: sparse.csr_array) -> LinearMap | None:
+        """CHOLMOD's solve, if it is installed and A is positive definite."""
+        if self._cholmod is None:
+            return None
+        A.sum_duplicates()  # in our own copy
+        try:
+            return self._cholmod.factorise(System(Space(), Operator(A.dot, A), shift=0.0, x=np.empty(0)))
+        except Indefinite:
+            return None
 
 
 def _symmetric_lu(A: sparse.csr_array) -> LinearMap:

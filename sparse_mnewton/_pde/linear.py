@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
 from .._types import LinearMap, Vector
-from . import direct
+from .direct import DefaultSolver
 from .model import Matrix, as_vector
 
 Solver: TypeAlias = Callable[[Matrix], LinearMap | tuple[LinearMap, LinearMap]]
@@ -29,7 +29,9 @@ class Tally:
 class Factor:
     """Solves with one matrix A."""
 
-    def __init__(self, A: Matrix, image: Vector, symmetric: bool, solver: Solver | None, tally: Tally):
+    def __init__(
+        self, A: Matrix, image: Vector, symmetric: bool, solver: Solver | DefaultSolver, tally: Tally
+    ):
         self.image = image
         self._A, self._symmetric, self._solver, self._tally = A, symmetric, solver, tally
         self._forward, self._given_backward = self._set_up(A)
@@ -43,7 +45,7 @@ class Factor:
     def solve_adjoint(self, b: Vector) -> Vector:
         """`solve_transposed`, verified: no Newton iteration makes up for a bad solver here."""
         x = self.solve_transposed(b)
-        if self._solver is not None:
+        if not isinstance(self._solver, DefaultSolver):
             error, size = np.linalg.norm(self._A.T @ x - b), np.linalg.norm(b)
             if error > 1e-4 * size:
                 raise ValueError(
@@ -59,8 +61,8 @@ class Factor:
     def _set_up(self, A: Matrix) -> tuple[LinearMap, LinearMap | None]:
         self._tally.factorizations += 1
         try:
-            if self._solver is None:
-                return direct.factorize(A, self._symmetric)
+            if isinstance(self._solver, DefaultSolver):
+                return self._solver(A, self._symmetric)
             solves = self._solver(A if isinstance(A, LinearOperator) else A.tocsr(copy=True))
         except (RuntimeError, np.linalg.LinAlgError) as error:
             raise StateSolveError(f"state_jacobian could not be factorised ({error})") from error
@@ -90,12 +92,12 @@ class Factorizer:
         if solver is not None and not callable(solver):
             raise TypeError(f"solver must be a function of the state Jacobian, not {type(solver).__name__}")
         self.tally = Tally()
-        self._solver = solver
+        self._solver = DefaultSolver() if solver is None else solver
         self._probes = np.random.default_rng(0).standard_normal((3, size))
         self._in_use: WeakSet[Factor] = WeakSet()
 
     def __call__(self, A: Matrix) -> Factor:
-        if self._solver is None and isinstance(A, LinearOperator):
+        if isinstance(self._solver, DefaultSolver) and isinstance(A, LinearOperator):
             raise TypeError("a LinearOperator cannot be factorised: with such a state_jacobian, pass solver=")
         image = np.array(A @ self._probes[0])
         if not np.isfinite(image).all():
