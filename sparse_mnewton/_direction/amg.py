@@ -1,6 +1,7 @@
 """`linear_solver="amg"`: CG preconditioned by a V-cycle on pyamg's hierarchy. No other module imports it."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,7 @@ class Hierarchy:
             None,
             *(_gauss_seidel(_compact(each.A), kernels) for each in levels[1:]),
         ]
+        self._corrections = [np.empty(each.A.shape[0]) for each in levels]
         self._bottom = None  # a matrix that would not coarsen is only smoothed
         if len(levels) > 1 and levels[-1].A.shape[0] <= 3 * _COARSEST:
             dense = levels[-1].A.toarray()
@@ -53,7 +55,8 @@ class Hierarchy:
         if is_last and self._bottom is not None:
             return self._bottom @ b
         down, up = self._smoothers[depth]
-        x, residual = down(b)
+        x = self._corrections[depth] if depth else np.empty(b.size)
+        residual = down(x, b)
         if not is_last:
             prolong, restrict = self._transfers[depth]
             x += prolong(self._cycle(restrict(residual), depth + 1))
@@ -80,15 +83,15 @@ def _coarsen(A: sparse.csr_array, near_nullspace: Vector | None) -> list[Any]:
 
 
 def _gauss_seidel(A: sparse.csr_array, kernels: Kernels) -> Any:
-    """A forward sweep from zero, which also returns its residual, and a backward sweep in place."""
+    """Two sweeps `(x, b)` that write to x: forward from zero, returning the residual, and backward."""
     if fused := kernels.gauss_seidel(A):
         return fused
     from pyamg.amg_core import gauss_seidel
 
-    def down(b: Vector) -> tuple[Vector, Vector]:
-        x = np.zeros(b.size)
+    def down(x: Vector, b: Vector) -> Vector:
+        x[:] = 0
         gauss_seidel(A.indptr, A.indices, A.data, x, b, 0, b.size, 1)
-        return x, b - A @ x
+        return b - A @ x
 
     return down, lambda x, b: gauss_seidel(A.indptr, A.indices, A.data, x, b, b.size - 1, -1, -1)
 
@@ -128,6 +131,9 @@ class AmgSolver(LinearSolver):
             if cg and cg.finished:
                 self._reuse.served(cg.iterations, goal.tol)
                 return cg.solution()
+            if cg and cg.residual <= min(math.sqrt(goal.tol), 0.1) and goal.tol > 1e-8:
+                self._reuse.expire()  # the step is too good to throw away, but the next gets a new hierarchy
+                return replace(cg.solution(), finished=True)
         self.close()
         if cg := self._run(system, b, goal, maxiter):
             self._reuse.built(cg.iterations, goal.tol)

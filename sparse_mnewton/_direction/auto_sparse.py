@@ -99,7 +99,7 @@ class SparseAutoSolver(Dispatcher):
             solution = self._amg.solve(system, b, goal, limit if self._may_factorise else math.inf)
             spent = (self._amg.work - before) * costs.cycle
             self._strong_cost = costs.cycle * (1 - 1.5 * math.log10(goal.tol))
-            if solution.cut or solution.residual <= goal.tol or not self._may_factorise:
+            if solution.finished or not self._may_factorise:
                 return solution
             if self._buy_factor(system, costs, 4 * spent):
                 self._amg.close()

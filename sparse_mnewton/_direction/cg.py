@@ -152,7 +152,7 @@ class ConjugateGradients:
             low, high = self.ritz_values()
             spectrum = max(low, 0.0) - self._system.shift, high - self._system.shift
         decrease = self._decrease * self._scale * self._scale
-        return Solution(self.x, self.residual, spectrum, self._lanczos, self._cut, decrease)
+        return Solution(self.x, self.residual, spectrum, self._lanczos, self._cut, decrease, self.finished)
 
 
 def probe(system: System, precondition: LinearMap | None, effort: int) -> tuple[Solution, bool]:

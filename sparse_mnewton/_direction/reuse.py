@@ -17,7 +17,10 @@ class Reuse:
         return self._pace > 0 and self._lost < SETUP_ITERATIONS
 
     def allowance(self, tol: float) -> float:
-        return self._pace * _digits(tol) + SETUP_ITERATIONS
+        return self._pace * _digits(tol) + SETUP_ITERATIONS / 2
+
+    def expire(self) -> None:
+        self._lost = math.inf
 
     def built(self, iterations: int, tol: float) -> None:
         self._pace, self._lost = max(iterations / _digits(tol), 2.0), 0.0

@@ -67,20 +67,25 @@ class SparseDirectSolver(DirectSolver):
         if old is not None and _same_pattern(old, matrix):
             return matrix
         ones = sparse.csr_array((np.ones(matrix.nnz, np.int8), matrix.indices, matrix.indptr), matrix.shape)
+        if old is None and matrix.diagonal().all():
+            self._adopt(ones)
+            return matrix
         base = sparse.eye_array(matrix.shape[0], dtype=np.int8, format="csr") if old is None else old
         union = base + 2 * ones
         if old is not None and union.nnz > max(old.nnz, 2 * (matrix.nnz + matrix.shape[0])):
             self._pattern = None  # it has moved rather than flickered
             return self._fit(matrix)
         if old is None or union.nnz > old.nnz:
-            self.inverse, self._has_room = None, False
-            self._pattern = union.sign()
-            self._fill = self._analyse(self._pattern)
+            self._adopt(union.sign())
         if union.nnz == matrix.nnz:
             return matrix
         data = np.zeros(union.nnz)
         data[union.data > 1] = matrix.data
         return sparse.csr_array((data, union.indices, union.indptr), matrix.shape)
+
+    def _adopt(self, pattern: sparse.csr_array) -> None:
+        self.inverse, self._has_room = None, False
+        self._fill, self._pattern = self._analyse(pattern), pattern
 
     def _bytes(self) -> float:
         assert self._pattern is not None

@@ -77,6 +77,7 @@ class Solution:
     lanczos: bool = False  # whether they are Ritz values, which approach both its ends
     cut: bool = False  # whether it stopped at the radius
     decrease: float = 0.0  # of the quadratic model, if that is not bᵀd / 2
+    finished: bool = True  # False if it ran out of iterations too far from the goal
 
 
 class LinearSolver(ABC):

@@ -139,29 +139,20 @@ def lower_triangle(indptr: Any, indices: Any, data: Vector) -> tuple[Any, Any, V
 
 
 @_compiled
-def sweep_down(
-    starts: Any, columns: Any, values: Vector, inverse: Vector, b: Vector
-) -> tuple[Vector, Vector]:
-    """x = (D + L)⁻¹b, and its residual −Lᵀx."""
-    x, r = np.empty(b.size), np.zeros(b.size)
-    for i in range(b.size):
-        total = b[i]
-        for k in range(starts[i], starts[i + 1]):
+def sweep(
+    starts: Any, columns: Any, values: Vector, inverse: Vector, r: Vector, down: bool, x: Vector, b: Vector
+) -> Vector:
+    """Down: x ← (D + L)⁻¹b, with its residual r = −Lᵀx. Up: x ← (D + Lᵀ)⁻¹(b − Lx), with r as scratch."""
+    n = b.size
+    for i in range(n):
+        r[i] = 0.0
+    for step in range(n):
+        i = np.uint64(step if down else n - 1 - step)
+        first, last = starts[i], starts[i + np.uint64(1)]
+        total = b[i] + r[i]  # going down, nothing has been scattered to row i yet
+        for k in range(first, last):
             total -= values[k] * x[columns[k]]
         x[i] = total = total * inverse[i]
-        for k in range(starts[i], starts[i + 1]):
+        for k in range(first, last):
             r[columns[k]] -= values[k] * total
-    return x, r
-
-
-@_compiled
-def sweep_up(starts: Any, columns: Any, values: Vector, inverse: Vector, x: Vector, b: Vector) -> None:
-    """x ← (D + Lᵀ)⁻¹(b − Lx)."""
-    r = b.copy()
-    for i in range(b.size - 1, -1, -1):
-        total = r[i]
-        for k in range(starts[i], starts[i + 1]):
-            total -= values[k] * x[columns[k]]
-        x[i] = total = total * inverse[i]
-        for k in range(starts[i], starts[i + 1]):
-            r[columns[k]] -= values[k] * total
+    return r

@@ -111,8 +111,8 @@ class FusedKernels(Kernels):
         return apply
 
     def gauss_seidel(self, matrix: csr_array) -> Any:
-        parts = compiled.lower_triangle(*_unsigned(matrix))
-        return partial(compiled.sweep_down, *parts), partial(compiled.sweep_up, *parts)
+        parts = *compiled.lower_triangle(*_unsigned(matrix)), np.empty(matrix.shape[0])
+        return partial(compiled.sweep, *parts, True), partial(compiled.sweep, *parts, False)
 
     def iteration_cost(self, matrix: csr_array) -> float:
         return matrix.nnz * (1.0 if self._offsets(matrix) is None else 0.3) + 1.7 * self.size
