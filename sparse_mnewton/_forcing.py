@@ -19,7 +19,8 @@ class Forcing:
 
     def __init__(self, space: Space, start: Point, exact: bool) -> None:
         self._space, self._exact = space, exact
-        self._norm = self._largest = self._size(start)
+        self._norm = self._largest = self._recent_low = self._size(start)
+        self._doubt = 0  # full steps that must succeed before the model is trusted again
         self._eta, self._radius = 0.1, math.inf
 
     def _size(self, point: Point) -> float:
@@ -32,7 +33,7 @@ class Forcing:
         enough = 0.3 * target / point.gnorm
         # One solve that ends the run beats two that each start their Krylov space afresh.
         eta = enough if enough > 0.03 * self._eta else self._eta
-        return Goal(min(max(eta, _TIGHT), _LOOSE), self._radius, reach)
+        return Goal(min(max(eta, _TIGHT), _LOOSE), self._radius, reach, not self._doubt)
 
     def update(self, step: Step, alpha: float, old: Point, new: Point) -> None:
         norm = self._size(new)
@@ -45,10 +46,15 @@ class Forcing:
             self._eta = min(error * math.sqrt(min(ratio, 1.0)), self._eta)
         if self._largest:  # tighten as the gradient falls, also where the steps stay shifted
             self._eta = min(self._eta, max((norm / self._largest) ** 0.25, 1e-3))
+        # A step along a curved valley throws up a gradient that is easy to remove. Aim below where it was.
+        self._recent_low = min(norm, 2 * self._recent_low)
+        if norm:
+            self._eta = min(self._eta, max(_LOOSE * self._recent_low / norm, 0.01))
 
+        self._doubt = 2 if alpha < 1 else max(self._doubt - 1, 0)
         distance = alpha * step.size
         if alpha < 1 or step.bend:
-            self._radius = 2.0 * distance
+            self._radius = 3 * distance
         else:
             growth = 2.0  # or more, the better the model predicted the fall in f
             if alpha == 1:

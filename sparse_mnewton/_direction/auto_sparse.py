@@ -76,7 +76,10 @@ class SparseAutoSolver(Dispatcher):
             if 3 + self._optimism * math.sqrt(system.condition) * math.log(2 / goal.tol) / 2 > affordable:
                 return None
         self.current = self._cg
-        cg, limit = ConjugateGradients(system, b, goal, jacobi(system)), iteration_limit(system.space.n)
+        cg, limit = (
+            ConjugateGradients(system, b, goal, jacobi(system, goal.trusted)),
+            iteration_limit(system.space.n),
+        )
         if self._strong:
             if cg.run(affordable):
                 return cg.solution()

@@ -23,12 +23,12 @@ class CgSolver(LinearSolver):
         self._recycler: Recycler | None = None
         self._is_factory = callable(precond) and not (hasattr(precond, "shape") or is_petsc(precond))
 
-    def preconditioner(self, system: System) -> LinearMap | None:
+    def _preconditioner(self, system: System, trusted: bool) -> LinearMap | None:
         if self._precond is None:
             if system.space.metric and system.hessian.matrix is None:
                 self._recycler = self._recycler or Recycler(system.space)
                 return self._recycler.start()
-            return jacobi(system)
+            return jacobi(system, trusted)
         if self._is_factory:
             self.inverse = _read(self._precond(system.x.copy(), system.shift), system.space)
         elif self.inverse is None:
@@ -43,7 +43,7 @@ class CgSolver(LinearSolver):
                 self._recycler.finish()
             return cg.solution()
 
-        return self._preconditioned(system, run)
+        return self._preconditioned(system, run, goal.trusted)
 
     def certify(self, system: System, effort: int) -> Solution:
         def run(precondition: LinearMap | None) -> Solution:
@@ -53,9 +53,11 @@ class CgSolver(LinearSolver):
 
         return self._preconditioned(system, run)
 
-    def _preconditioned(self, system: System, run: Callable[[LinearMap | None], Solution]) -> Solution:
+    def _preconditioned(
+        self, system: System, run: Callable[[LinearMap | None], Solution], trusted: bool = True
+    ) -> Solution:
         try:
-            return run(self.preconditioner(system))
+            return run(self._preconditioner(system, trusted))
         except Indefinite:
             if self._is_factory:
                 self.inverse = None
@@ -72,11 +74,13 @@ class CgSolver(LinearSolver):
         )
 
 
-def jacobi(system: System) -> LinearMap | None:
+def jacobi(system: System, trusted: bool = True) -> LinearMap | None:
     """Diagonal scaling, where it is safe and worth its cost. It slows CG on a shifted indefinite H."""
     if system.space.metric or not system.has_entries:
         return None
     diagonal = system.diagonal()
+    if not trusted:  # long steps in the unknowns of little curvature would soon leave the model
+        diagonal = np.maximum(diagonal, np.median(diagonal[:: 1 + diagonal.size // 5000]))
     smallest = diagonal.min()
     if smallest <= system.shift or diagonal.max() < 10 * smallest:
         return None

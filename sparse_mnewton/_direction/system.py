@@ -67,6 +67,7 @@ class Goal:
     tol: float  # the relative residual
     radius: float = math.inf  # or once an entry of the solution is this large
     reach: float = 1.0  # the size of the entries of x
+    trusted: bool = True  # whether the quadratic model has held over the last steps
 
 
 @dataclass(frozen=True)
