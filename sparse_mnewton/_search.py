@@ -40,4 +40,5 @@ def search(
     if paper:
         return line_search(line, min(1.0, longest), CURVATURE, CURVATURE)
     # An evaluation costs less than an iteration, so a step that f would carry much further is extended.
-    return line_search(line, min(1.0, 100 * max(reach, 1.0) / step.size), flatten=0.5, extend=0.25)
+    first = min(1.0, 100 * max(reach, 1.0) / step.size)
+    return line_search(line, first, flatten=0.5, extend=0.5 if step.shift else 0.25)
