@@ -49,13 +49,14 @@ def test_non_finite_values_survive(value):
 
 
 @pytest.mark.parametrize("A", [laplacian(40), laplacian(13, 3), tridiagonal(1), random_sparse(300, 0)])
-def test_products_by_rows_and_by_diagonals(A):
+@pytest.mark.parametrize("constant", [True, False])
+def test_products_by_rows_and_by_diagonals(A, constant):
     rng = np.random.default_rng(0)
-    D = sparse.diags_array(rng.random(A.shape[0]))
+    D = sparse.diags_array(rng.random(A.shape[0]) ** (not constant))
     A = sparse.csr_array(D @ A @ D)
     with closing(fused.FusedKernels(A.shape[0], True)) as kernels:
         product = kernels.product(A)
-        for v in rng.standard_normal((8, A.shape[0])):
+        for v in rng.standard_normal((25, A.shape[0])):
             assert product(v) == pytest.approx(A @ v)
 
 

@@ -40,9 +40,8 @@ class Limits:
             to_beat = best
         elif math.isfinite(best_free):
             to_beat = best_free
-        else:  # the first to set a matrix-free time gets longer; if it runs out, the rest do not
-            ran_out = any(heat[name].status == "time" for name in heat if name in MATRIX_FREE)
-            to_beat = best if ran_out else 4 * best
+        else:  # no matrix-free time is set yet
+            to_beat = 5 * best
         return min(self.seconds, max(_SHORTEST_CAP, self.factor * to_beat))
 
 

@@ -36,11 +36,8 @@ class SparseAutoSolver(Dispatcher):
 
     def solve(self, system: System, b: Vector, goal: Goal) -> Solution:
         costs = Costs.of(system)
-        if self._strong is None:  # a cheap factor is bought early, because exact steps also save iterations
-            if system.space.n <= 10 * SMALL:
-                self._buy_factor(system, costs, 100 * costs.iteration)
-            elif system.condition > 200 and self._is_narrow(system):
-                self._buy_factor(system, costs, 60 * costs.iteration)
+        if self._strong is None and system.space.n <= 10 * SMALL:
+            self._buy_factor(system, costs, 100 * costs.iteration)  # exact steps also save iterations
         for attempt in (self._try_cg, self._try_amg, self._try_factor):
             if solution := attempt(system, costs, b, goal):
                 return solution
@@ -68,7 +65,7 @@ class SparseAutoSolver(Dispatcher):
 
     def _try_cg(self, system: System, costs: Costs, b: Vector, goal: Goal) -> Solution | None:
         if self._strong:
-            if self._strong is not self._amg and (system.shift == 0 or self._narrow):
+            if self._strong is not self._amg and system.shift == 0:
                 return None
             affordable = self._strong_cost / costs.iteration
             if 3 + self._optimism * math.sqrt(system.condition) * math.log(2 / goal.tol) / 2 > affordable:

@@ -96,24 +96,41 @@ def gather_diagonals(indptr: Any, indices: Any, data: Vector, slots: Any, diagon
 
 
 @_compiled
-def diagonal_product(offsets: Any, diagonals: Vector, v: Vector, rows: tuple[int, int], out: Vector) -> None:
-    """Some rows of a symmetric product, from the main diagonal and those above it."""
+def mask_constant(diagonals: Vector, scales: Vector, masks: Any) -> bool:
+    """Write each diagonal as a scale times zeros and ones, if it holds only one nonzero value."""
+    for slot in range(diagonals.shape[0]):
+        a, mask = diagonals[slot], masks[slot]
+        scales[slot] = 0.0
+        for i in range(a.size):
+            mask[i] = a[i] != 0
+            if a[i] != 0 and a[i] != scales[slot]:
+                if scales[slot] != 0:
+                    return False
+                scales[slot] = a[i]
+    return True
+
+
+@_compiled
+def diagonal_product(
+    main: Vector, offsets: Any, scales: Vector, upper: Any, v: Vector, rows: tuple[int, int], out: Vector
+) -> None:
+    """Some rows of a symmetric product, from the main diagonal and the scaled ones above it."""
     n = v.size
     for start in range(rows[0], rows[1], _BLOCK):
         stop = min(start + _BLOCK, rows[1])
-        y, a, x = out[start:stop], diagonals[0, start:stop], v[start:stop]
+        y, d, x = out[start:stop], main[start:stop], v[start:stop]
         for i in range(y.size):
-            y[i] = a[i] * x[i]
-        for slot in range(1, offsets.size):
-            k = offsets[slot]
-            a, x = diagonals[slot, start:stop], v[start + k : stop + k]
+            y[i] = d[i] * x[i]
+        for slot in range(offsets.size):
+            k, scale = offsets[slot], scales[slot]
+            a, x = upper[slot, start:stop], v[start + k : stop + k]
             for i in range(max(min(stop, n - k) - start, 0)):
-                y[i] += a[i] * x[i]
+                y[i] += scale * a[i] * x[i]
             first = max(start, k)
             if first < stop:
-                z, a, x = out[first:stop], diagonals[slot, first - k : stop - k], v[first - k : stop - k]
+                z, a, x = out[first:stop], upper[slot, first - k : stop - k], v[first - k : stop - k]
                 for i in range(z.size):
-                    z[i] += a[i] * x[i]
+                    z[i] += scale * a[i] * x[i]
 
 
 # Gauss–Seidel on a symmetric matrix, from its strict lower triangle alone. Its transpose is applied by
@@ -144,8 +161,8 @@ def sweep(
 ) -> Vector:
     """Down: x ← (D + L)⁻¹b, with its residual r = −Lᵀx. Up: x ← (D + Lᵀ)⁻¹(b − Lx), with r as scratch."""
     n = b.size
-    for i in range(n):
-        r[i] = 0.0
+    for row in range(n):
+        r[row] = 0.0
     for step in range(n):
         i = np.uint64(step if down else n - 1 - step)
         first, last = starts[i], starts[i + np.uint64(1)]

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
-from typing import Any
+from typing import Any, TypeAlias
 
 import numba
 import numpy as np
@@ -21,6 +21,8 @@ from .plain import Kernels
 
 _GRAIN = 400_000  # entries for each thread. Less is not worth waking one for.
 _BY_ROWS = 5  # products, up to which gathering the diagonals does not pay
+
+_Diagonals: TypeAlias = tuple[Vector, Any, Vector, Any]  # the main one; offsets, scales and those above
 
 
 class FusedKernels(Kernels):
@@ -85,6 +87,8 @@ class FusedKernels(Kernels):
             self._products = calls = calls + 1
             if calls == due:
                 diagonals = self._diagonals(matrix)
+            elif calls == 4 * _BY_ROWS and diagonals:
+                diagonals = _masked(*diagonals)
             if diagonals is None:
                 return by_rows(v)
             self._share(
@@ -127,7 +131,7 @@ class FusedKernels(Kernels):
             self._layout = indices, offsets if offsets.size * seen.size <= matrix.nnz else None
         return self._layout[1]
 
-    def _diagonals(self, matrix: csr_array) -> tuple[Any, Vector] | None:
+    def _diagonals(self, matrix: csr_array) -> _Diagonals | None:
         offsets = self._offsets(matrix)
         if offsets is None:
             return None
@@ -135,7 +139,14 @@ class FusedKernels(Kernels):
         slots[offsets] = np.arange(offsets.size)
         diagonals = np.zeros((offsets.size, matrix.shape[0]))
         compiled.gather_diagonals(*_unsigned(matrix), slots, diagonals)
-        return offsets, diagonals
+        return diagonals[0], offsets[1:], np.ones(offsets.size - 1), diagonals[1:]
+
+
+def _masked(main: Vector, offsets: Any, scales: Vector, upper: Vector) -> _Diagonals:
+    """A stencil with constant coefficients needs one byte for each entry off the diagonal."""
+    values, masks = np.empty(offsets.size), np.empty(upper.shape, dtype=np.uint8)
+    is_constant = compiled.mask_constant(upper, values, masks)
+    return (main, offsets, values, masks) if is_constant else (main, offsets, scales, upper)
 
 
 def _unsigned(matrix: csr_array) -> tuple[Any, Any, Vector]:

@@ -93,7 +93,7 @@ def warm_up(n: int, linear_solver: str) -> None:
     back_ends = ("cg", "amg", "cholmod") if linear_solver == "auto" and n > _TINY else ()
     for name in (linear_solver, *back_ends):
         size = max(2, min(n, _WARM_UP_SIZE if name in ("cg", "amg") else _TINY))
-        A = sp.diags_array([-1.0, 3.0, -1.0], offsets=[-1, 0, 1], shape=(size, size), format="csr")
+        A = sp.diags_array([-1.0, 2.01, -1.0], offsets=[-1, 0, 1], shape=(size, size), format="csr")
         with contextlib.suppress(ImportError):
             minimize(
                 lambda x, A: x @ (A @ x) / 2,
@@ -102,5 +102,6 @@ def warm_up(n: int, linear_solver: str) -> None:
                 jac=lambda x, A: A @ x,
                 hess=lambda x, A: A,
                 linear_solver=name,
-                maxiter=1,
+                gtol=1e-10,  # enough products to reach every kernel
+                maxiter=3,
             )
