@@ -32,6 +32,12 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--scale", type=float, default=1.0, help="multiplies the sizes")
     add("--threads", type=int, help="for BLAS, OpenMP and numba, in every run (default: as inherited)")
     add("--factor", type=float, default=Limits.factor, help="a run's cap over the time to beat (%(default)s)")
+    add(
+        "--rounds",
+        type=int,
+        default=Limits.rounds,
+        help="for runs that finish; the best counts (%(default)s)",
+    )
     add("--max-time", type=float, default=Limits.seconds, help="the longest cap, in seconds (%(default)s)")
     add("--max-memory", type=float, default=Limits.memory / 1e9, help="GB for each run (%(default)s)")
     add("--output", type=Path, default=Path("results/race"), help="folder for the files (%(default)s)")
@@ -48,7 +54,7 @@ def main(argv: list[str] | None = None) -> None:
             os.environ[f"{library}_NUM_THREADS"] = str(options.threads)
     threads = int(os.environ.get("OMP_NUM_THREADS") or os.cpu_count() or 1)
     entrants = {*options.solvers, *(OURS if "ours" in options.solvers else ())} - {"ours"}
-    limits = Limits(options.factor, options.max_time, options.max_memory * 1e9)
+    limits = Limits(options.factor, options.max_time, options.max_memory * 1e9, options.rounds)
     options.output.mkdir(parents=True, exist_ok=True)
     store, date = Store(options.output / "race.json", threads), time.strftime("%Y-%m-%d %H:%M:%S")
 

@@ -24,6 +24,7 @@ class Limits:
     factor: float = 1.2
     seconds: float = 20.0
     memory: float = 4e9
+    rounds: int = 3  # in which the runs that finished are made; each one's best time counts
 
     def cap(self, event: Event, entrant: str, heat: Heat) -> float:
         """The seconds allowed, given the records so far."""
@@ -54,6 +55,12 @@ def run_event(event: Event, entrants: Collection[str], heat: Heat, limits: Limit
             continue
         heat[name] = _run(event, name, heat, limits)
         yield name
+    finished = [name for name in event.entrants if name in entrants and name in heat and heat[name].solved]
+    for name in finished * (0 if event.section == "small" else limits.rounds - 1):
+        again = _run(event, name, heat, limits)
+        if again.solved and again.seconds < heat[name].seconds:
+            heat[name] = again
+            yield name
 
 
 def _run(event: Event, name: str, heat: Heat, limits: Limits) -> Record:
