@@ -36,9 +36,9 @@ def test_caps_follow_the_time_to_beat():
     assert limits.cap(EVENT, "tao", {}) == 100
     assert limits.cap(EVENT, "tao-hypre", heat) == 2
     assert limits.cap(EVENT, "mnewton-cg", heat) == 1
-    assert limits.cap(EVENT, "newton-cg", heat) == 8
+    assert limits.cap(EVENT, "newton-cg", heat) == 10
     assert limits.cap(EVENT, "newton-cg", heat | {"cg-descent": solved(3)}) == 6
-    assert limits.cap(EVENT, "newton-cg", heat | {"cg-descent": Record("time")}) == 2
+    assert limits.cap(EVENT, "newton-cg", heat | {"cg-descent": Record("time")}) == 10
 
 
 def test_galahad_is_left_out_when_large_and_mumps_when_cholmod_works():

@@ -14,6 +14,7 @@ from .schedule import GALAHAD_MAX_N
 
 _LEGEND = f"""\
 Seconds to reach max|g| ≤ 1e-6·min(1, max|g₀|), evaluations included; imports and a warm-up are not.
+A run that finishes is repeated (`--rounds`), and its best time counts.
 PDE-constrained problems use the M⁻¹ norm, and every entrant is given the metric M.
 `>t`: stopped after t seconds, a multiple of the time to beat. `stalled`: gave up short of the test.
 `missing`: not installed. `–`: not entered. Where no rival finished, a ratio is an upper bound.
