@@ -6,12 +6,14 @@ mpirun -n 2 .venv-mpi/bin/python -m mpi4py -m benchmarks.distributed -m 128 -pc 
 import resource
 import time
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from mpi4py import MPI
 
 from examples.bratu_dmda import Bratu, PETSc
 from sparse_mnewton import minimize
+from sparse_mnewton._mpi import MpiSpace
 
 comm = MPI.COMM_WORLD
 
@@ -21,7 +23,12 @@ def largest(g: np.ndarray) -> float:
 
 
 def ours(bratu: Bratu, gtol: float) -> tuple[np.ndarray, int]:
-    result = minimize(bratu.energy, bratu.x0, jac=True, hess=bratu.hessian, gtol=gtol, comm=comm)
+    solver = PETSc.Options().getString("linear_solver", "auto")
+    with patch.object(MpiSpace, "_reduce", autospec=True, side_effect=MpiSpace._reduce) as reductions:
+        result = minimize(
+            bratu.energy, bratu.x0, jac=True, hess=bratu.hessian, gtol=gtol, linear_solver=solver, comm=comm
+        )
+    PETSc.Sys.Print(f"outside the KSP: {result.nhessp} products, {reductions.call_count} reductions")
     return result.x, result.nit
 
 

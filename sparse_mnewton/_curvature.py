@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from ._direction.system import Goal, Indefinite, System
+from ._direction.system import Indefinite, System
 from ._eigen.stage import Spectrum
 from ._objective import Point
 from ._operator import Operator
@@ -97,21 +97,34 @@ class NegativeCurvature:
         try:
             solution = solver.certify(system, effort)
         except Indefinite as proof:
-            spectrum = self._eigen.correct(H, spectrum, proof.vector)
-            if not _bends(spectrum, system.shift / 2):  # find a shift that works, and iterate on its inverse
-                spectrum = replace(spectrum, lowest=-system.shift)
-                goal = Goal(1e-6, math.inf, math.inf)
-                spectrum = self._stepper.solve(H, system.x, self._space.random(), spectrum, goal).spectrum
-            spectrum = self._eigen.sharpen(H, spectrum, solver.inverse, 30)
-            if not _bends(spectrum, system.shift / 2):
-                spectrum = self._eigen.sharpen(H, spectrum, solver.inverse, effort)
-            return spectrum
+            return self._find_mode(system, spectrum, proof, effort)
         if solution is None:
             return self._eigen.sharpen(H, spectrum, solver.inverse, 1 if self._space.n > 10_000 else 10)
         if solution.spectrum is None or spectrum.exact:
             return spectrum
         lowest, highest = solution.spectrum
         return replace(spectrum, lowest=min(lowest, spectrum.lowest), highest=max(highest, spectrum.highest))
+
+    def _find_mode(self, system: System, spectrum: Spectrum, proof: Indefinite, effort: int) -> Spectrum:
+        """The vector behind a proof of indefiniteness, which a failed factorisation does not give."""
+        H, solver, tolerance = system.hessian, self._stepper.solver, system.shift / 2
+        assert solver is not None
+        spectrum = self._eigen.correct(H, spectrum, proof.vector)
+        # The inverse at the first shift that works magnifies the mode, however badly H is conditioned.
+        while not _bends(spectrum, tolerance) and system.shift < 100 * spectrum.norm:
+            system = replace(system, shift=100 * system.shift)
+            try:
+                solver.certify(system, effort)
+                break
+            except Indefinite as again:
+                if again.vector is not None:
+                    spectrum = self._eigen.correct(H, spectrum, again.vector)
+        spectrum = self._eigen.sharpen(H, spectrum, solver.inverse, 30)
+        return (
+            spectrum
+            if _bends(spectrum, tolerance)
+            else self._eigen.sharpen(H, spectrum, solver.inverse, effort)
+        )
 
 
 def _rounding(H: Operator, spectrum: Spectrum) -> float:

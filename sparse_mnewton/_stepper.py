@@ -51,7 +51,7 @@ class Stepper:
             return self.eigen.estimate(H, self._last.direction if self._last else None, self.solver.inverse)
 
     def newton(self, H: Operator, point: Point, goal: Goal) -> Step:
-        self._last = step = self.solve(H, point.x, -point.g, self.estimate(H), goal)
+        self._last = step = self._solve(H, point.x, -point.g, self.estimate(H), goal)
         stretch = self.rule.stretch(step.shift)
         if stretch == 1:
             return step
@@ -59,7 +59,7 @@ class Stepper:
             step, direction=stretch * step.direction, slope=stretch * step.slope, size=stretch * step.size
         )
 
-    def solve(self, H: Operator, x: Vector, b: Vector, spectrum: Spectrum, goal: Goal) -> Step:
+    def _solve(self, H: Operator, x: Vector, b: Vector, spectrum: Spectrum, goal: Goal) -> Step:
         """Solve (H + μM) d = b with a shift μ that has not been proved too small."""
         space, solver, least = self._space, self.solver, 0.0
         assert solver is not None

@@ -80,6 +80,15 @@ def test_every_solver_finds_a_weak_smooth_mode_at_a_saddle(linear_solver):
     assert np.linalg.eigvalsh(p.hess(result.x).toarray())[0] > 0
 
 
+@pytest.mark.parametrize("linear_solver", ["auto", "cholmod", "superlu"])
+def test_a_factorisation_finds_a_mode_that_no_iteration_could(linear_solver):
+    n = 100_000
+    lowest = 4 * np.sin(np.pi / (2 * n + 2)) ** 2
+    result = solve(quartic(tridiagonal(n, 2 - 2 * lowest), np.zeros(n)), linear_solver=linear_solver)
+    assert result.success and result.nit > 0
+    assert abs(result.x.sum()) == np.abs(result.x).sum() > 0
+
+
 def test_an_exact_indefinite_preconditioner_does_not_hide_a_saddle():
     p = barely_indefinite()
 
