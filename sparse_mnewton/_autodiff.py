@@ -43,7 +43,8 @@ def from_jax(objective: Callable[..., Any], *, jit: bool = True) -> Derivatives:
 
     Examples
     --------
-    >>> import pytest; jnp = pytest.importorskip("jax.numpy")
+    >>> import pytest
+    >>> jnp = pytest.importorskip("jax.numpy")
     >>> fun, jac, hessp = from_jax(lambda x: jnp.sum(x**4))
     >>> hessp([1.0, 2.0], [1.0, 1.0])
     array([12., 48.])
@@ -100,7 +101,8 @@ def from_torch(objective: Callable[..., Any]) -> Derivatives:
 
     Examples
     --------
-    >>> import pytest; torch = pytest.importorskip("torch")
+    >>> import pytest
+    >>> torch = pytest.importorskip("torch")
     >>> fun, jac, hessp = from_torch(lambda x: torch.sum(x**4))
     >>> hessp([1.0, 2.0], [1.0, 1.0])
     array([12., 48.])

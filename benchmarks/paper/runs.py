@@ -22,7 +22,7 @@ RIVALS: dict[str, dict[str, Any]] = {
     "CG-Descent 5.3": {"memory": 0},
 }
 RIVAL_MAXITER = 200_000  # above every published count
-MAXITER = 5_000  # for our two rules; above every published count but deconvu's in Table 3
+MAXITER = 100_000  # for our two rules; above every published count
 
 
 @dataclass(frozen=True)
