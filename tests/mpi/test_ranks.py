@@ -17,11 +17,13 @@ every_size = pytest.mark.parametrize("ranks", [1, 2, 3])
 
 def mpirun(ranks, *arguments):
     environment = os.environ | {"OMP_NUM_THREADS": "1", "PYTHONPATH": f"{ROOT}:{ROOT / 'tests'}"}
+    # Shared memory only, and ranks that give way while they wait: there may be more ranks than cores.
+    environment |= {"OMPI_MCA_btl": "^tcp", "OMPI_MCA_mpi_yield_when_idle": "1"}
     command = [
         "mpirun",
         "--oversubscribe",
         "--timeout",
-        "120",
+        "280",
         "-n",
         str(ranks),
         sys.executable,
