@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Generic, TypeVar
 
 from ._status import Status
@@ -86,7 +86,7 @@ def line_search(line: Line[T], alpha: float, flatten: float, extend: float) -> F
             before, low = low, trial
         if high is None:
             if alpha >= line.longest:
-                return Found(best.alpha, best.point, Status.UNBOUNDED if best.point else _FAILED)
+                return replace(best, failure=Status.UNBOUNDED if best.point else Status.LINE_SEARCH_FAILED)
             alpha = min(_extrapolate(before, low), line.longest)
             continue
         gap = high.alpha - low.alpha
@@ -97,14 +97,13 @@ def line_search(line: Line[T], alpha: float, flatten: float, extend: float) -> F
         if zooms == 2:
             flatten = extend = CURVATURE
 
+    if (best.point is not None or blocked) and high and high.f == -math.inf:
+        return replace(best, failure=Status.UNBOUNDED)
     if best.point is not None:
-        return Found(best.alpha, best.point, Status.UNBOUNDED if high and high.f == -math.inf else None)
+        return best
     if blocked:
-        return Found(failure=Status.UNBOUNDED if high and high.f == -math.inf else Status.NON_FINITE)
-    return Found(failure=_FAILED if contradictions >= 3 else Status.PRECISION_EXHAUSTED)
-
-
-_FAILED = Status.LINE_SEARCH_FAILED
+        return Found(failure=Status.NON_FINITE)
+    return Found(failure=Status.LINE_SEARCH_FAILED if contradictions >= 3 else Status.PRECISION_EXHAUSTED)
 
 
 def _extrapolate(before: _Trial, low: _Trial) -> float:

@@ -51,7 +51,7 @@ class Stepper:
             return self.eigen.estimate(H, self._last.direction if self._last else None, self.solver.inverse)
 
     def newton(self, H: Operator, point: Point, goal: Goal) -> Step:
-        self._last = step = self._solve(H, point.x, -point.g, self.estimate(H), goal)
+        self._last = step = self._solve(H, point, self.estimate(H), goal)
         stretch = self.rule.stretch(step.shift)
         if stretch == 1:
             return step
@@ -59,9 +59,9 @@ class Stepper:
             step, direction=stretch * step.direction, slope=stretch * step.slope, size=stretch * step.size
         )
 
-    def _solve(self, H: Operator, x: Vector, b: Vector, spectrum: Spectrum, goal: Goal) -> Step:
-        """Solve (H + μM) d = b with a shift μ that has not been proved too small."""
-        space, solver, least = self._space, self.solver, 0.0
+    def _solve(self, H: Operator, point: Point, spectrum: Spectrum, goal: Goal) -> Step:
+        """Solve (H + μM) d = −g with a shift μ that has not been proved too small."""
+        space, solver, b, least = self._space, self.solver, -point.g, 0.0
         assert solver is not None
         # The curvature at which a gradient step would be as long as x. It stands in for a zero Hessian.
         flat = space.max_abs(space.riesz(b)) / goal.reach if spectrum.norm == 0 else 0.0
@@ -69,7 +69,7 @@ class Stepper:
         for attempt in range(_ATTEMPTS):
             shift = max(self.rule.shift(spectrum, flat), least)
             floor = max(spectrum.lowest + shift, EPS * spectrum.norm) or 1.0
-            system = System(space, H, shift, x, max((spectrum.highest + shift) / floor, 1.0))
+            system = System(space, H, shift, point.x, max((spectrum.highest + shift) / floor, 1.0))
             try:
                 with self._timings.stage("direction"):
                     solution = solver.solve(system, b, goal)
