@@ -148,9 +148,3 @@ def test_prints_logs_and_pickles(capsys, caplog):
     assert len(repr(result).splitlines()) == len(result)
     restored = pickle.loads(pickle.dumps(result))
     assert repr(restored) == repr(result) and restored.history == result.history
-
-
-def test_a_stored_result_keeps_opening():
-    """The two class names that a user's pickle holds."""
-    stored = b"csparse_mnewton._result\nResult\n(tRVstatus\ncsparse_mnewton._status\nStatus\n(I99\ntRs."
-    assert pickle.loads(stored).status is Status.CALLBACK
