@@ -13,7 +13,7 @@ from mpi4py import MPI
 
 from examples.bratu_dmda import Bratu, PETSc
 from sparse_mnewton import minimize
-from sparse_mnewton._mpi import MpiSpace
+from sparse_mnewton._base.mpi import MpiSpace
 
 comm = MPI.COMM_WORLD
 

@@ -9,8 +9,8 @@ from functools import partial
 import numpy as np
 
 from problems import CATALOGUE
-from sparse_mnewton._kernels.fused import FusedKernels
-from sparse_mnewton._kernels.plain import Kernels
+from sparse_mnewton._base.kernels.fused import FusedKernels
+from sparse_mnewton._base.kernels.plain import Kernels
 
 
 def seconds(job: Callable[[], object]) -> float:

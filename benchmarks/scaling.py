@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from problems import CATALOGUE
-from sparse_mnewton._scaling import scaling_study
+from sparse_mnewton._tools.scaling import scaling_study
 
 SETTINGS: dict[str, dict[str, Any]] = {
     "default": {},

@@ -1,18 +1,20 @@
 """Unconstrained test problems that scale with n. They know nothing of any solver.
 
 ``CATALOGUE[name](n)`` builds a problem with about n unknowns; grids round n to a square or a cube.
+``APPLICATIONS[name](n, seed)`` does the same for problems that also have a semidefinite Hessian.
 """
 
 from collections.abc import Callable
 
+from .applications import APPLICATIONS
 from .chains import cosine, curly10, double_wells, rosenbrock_pairs
 from .deblurring import deblurring
-from .problem import Problem
+from .problem import Application, Problem
 from .quasilinear import minimal_surface, p_laplace
 from .ridge import logistic, noncvxu2
 from .semilinear import allen_cahn, bratu2d, bratu3d, ginzburg_landau
 
-__all__ = ["CATALOGUE", "Problem"]
+__all__ = ["APPLICATIONS", "CATALOGUE", "Application", "Problem"]
 
 CATALOGUE: dict[str, Callable[[int], Problem]] = {
     build.__name__: build

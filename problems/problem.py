@@ -16,7 +16,7 @@ T = TypeVar("T")
 class Problem:
     """An objective with its derivatives and starting point.
 
-    `hessp` never assembles a matrix. `hess` is None where the Hessian is dense; otherwise each call
+    `hess` is None where the Hessian is dense; otherwise each call
     returns a new matrix with the same pattern, whose index arrays are shared between calls.
     """
 
@@ -26,6 +26,35 @@ class Problem:
     jac: Callable[[Array], Array]
     hessp: Callable[[Array, Array], Array]
     hess: Callable[[Array], csr_array] | None
+
+
+@dataclass(frozen=True)
+class Application(Problem):
+    """A problem with the semidefinite Hessian of its field: Gauss–Newton, Fisher's or a projection.
+
+    An inverse problem has products only, its prior's precision as `metric`, and a count of PDE solves.
+    """
+
+    hess_psd: Callable[[Array], csr_array] | None
+    hessp_psd: Callable[[Array, Array], Array]
+    metric: csr_array | None = None
+    metric_inverse: Callable[[Array], Array] | None = None
+    pde_solves: Callable[[], int] = int
+
+
+def assembled(
+    name: str,
+    x0: Array,
+    fun: Callable[[Array], float],
+    jac: Callable[[Array], Array],
+    hess: Callable[[Array, bool], csr_array],
+) -> Application:
+    """An application whose products go through `hess(x, semidefinite)`."""
+    true, psd = (lambda x: hess(x, False)), (lambda x: hess(x, True))
+    last_true, last_psd = at_last_point(true), at_last_point(psd)
+    return Application(
+        name, x0, fun, jac, lambda x, v: last_true(x) @ v, true, psd, lambda x, v: last_psd(x) @ v
+    )
 
 
 def at_last_point(compute: Callable[[Array], T]) -> Callable[[Array], T]:

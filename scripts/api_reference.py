@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import sparse_mnewton
-from sparse_mnewton._eigen.extremes import ExtremeEigenvalues
-from sparse_mnewton._scaling import ScalingStudy
+from sparse_mnewton._api.eigenvalues import ExtremeEigenvalues
+from sparse_mnewton._tools.scaling import ScalingStudy
 
 PAGE = Path(__file__).parents[1] / "docs" / "api.md"
 _LISTS = ("Parameters", "Attributes", "Returns", "Raises")

@@ -1,14 +1,15 @@
 """Yang's modified Newton method for large unconstrained minimisation."""
 
-from ._autodiff import from_jax, from_torch
-from ._check import check_derivatives
-from ._eigen.extremes import extreme_eigenvalues
-from ._minimize import minimize
-from ._pde import ReducedProblem
-from ._plot import plot_convergence
-from ._scaling import scaling_study
-from ._scipy import mnewton
-from ._status import Status
+from . import _moved
+from ._api.eigenvalues import extreme_eigenvalues
+from ._api.minimize import minimize
+from ._api.scipy_method import mnewton
+from ._base.status import Status
+from ._tools.autodiff import from_jax, from_torch
+from ._tools.check import check_derivatives
+from ._tools.pde import ReducedProblem
+from ._tools.plot import plot_convergence
+from ._tools.scaling import scaling_study
 
 __all__ = [
     "ReducedProblem",
@@ -22,3 +23,5 @@ __all__ = [
     "plot_convergence",
     "scaling_study",
 ]
+
+_moved.register()

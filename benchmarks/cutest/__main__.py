@@ -14,9 +14,8 @@ from benchmarks.peers import SOLVERS, Budget
 
 from . import s2mpj
 from .collection import names
-from .isolation import Caps
 from .report import draw_profiles, failure_table
-from .runner import BUDGET, Job, parse_solver, run_all
+from .runner import BUDGET, SECONDS, Job, parse_solver, run_all
 from .verify import disagreement
 
 
@@ -29,14 +28,20 @@ def _parse(argv: list[str] | None) -> argparse.Namespace:
     add("--jobs", type=int, default=1, help="runs at a time")
     add("--redo", action="store_true", help="run again what is already saved")
     add("--budget", type=int, default=BUDGET.work, help="units of work per run (default: %(default)s)")
-    add("--cpu-seconds", type=int, default=Caps.cpu_seconds, help="safety cap per run (default: %(default)s)")
+    add(
+        "--seconds",
+        "--cpu-seconds",
+        type=int,
+        default=SECONDS,
+        help="safety cap per run (default: %(default)s)",
+    )
     add("--output", type=Path, default=Path("results/cutest"))
     add("--verify", action="store_true", help="only check the fast evaluator against S2MPJ's own")
     options = parser.parse_args(argv)
     if unknown := set(options.problems) - set(s2mpj.unconstrained()):
         parser.error(f"not unconstrained problems of S2MPJ: {' '.join(sorted(unknown))}")
-    if min(options.jobs, options.budget, options.cpu_seconds) < 1 or min(options.starts) < 0:
-        parser.error("--jobs, --budget and --cpu-seconds must be positive, and --starts not negative")
+    if min(options.jobs, options.budget, options.seconds) < 1 or min(options.starts) < 0:
+        parser.error("--jobs, --budget and --seconds must be positive, and --starts not negative")
     try:
         for label in options.solvers or ():
             SOLVERS[parse_solver(label)[0]].load()
@@ -78,8 +83,10 @@ def main(argv: list[str] | None = None) -> int:
         for start in options.starts
         for name in options.problems
     ]
-    budget, caps = Budget(work=options.budget), Caps(cpu_seconds=options.cpu_seconds)
-    results = run_all(jobs, options.output, budget=budget, caps=caps, workers=options.jobs, redo=options.redo)
+    budget = Budget(work=options.budget)
+    results = run_all(
+        jobs, options.output, budget=budget, seconds=options.seconds, workers=options.jobs, redo=options.redo
+    )
     for start in options.starts:
         part = {job: record for job, record in results.items() if job.start == start}
         title = f"Moved start, seed {start}" if start else "Standard start"

@@ -1,8 +1,12 @@
 """Which problems are run, and from where."""
 
 import copy
+import os
+import pickle
 import zlib
 from functools import cache
+from importlib.metadata import version
+from pathlib import Path
 
 import numpy as np
 
@@ -13,6 +17,32 @@ MAX_VARIABLES = 100
 MAX_SOURCE_BYTES = 100_000
 WRONG_HESSIAN = ("GULF", "HIMMELBB", "HIMMELBF", "WATSON")  # S2MPJ's disagrees with its own gradient
 SPREAD = 0.25
+_ROOT = Path(__file__).parents[2]
+_CACHE = _ROOT / "results" / "s2mpj"
+
+# S2MPJ's size parameter for each scalable problem. Left out: those that take O(n²) groups or elements to
+# state (ARGLINA, HILBERTA, ...), are unbounded (INDEF, FLETCBV3, FLETCHBV), overflow (PENALTY2) or repeat
+# another (QUARTC, BROYDNBDLS, and the middle two of every four DIXMAANs). n is near 1,000 where the Hessian
+# is dense, or where Newton's method needs O(n) steps.
+LARGE: dict[str, int] = {
+    name: size
+    for size, group in {
+        20_000: "ARWHEAD COSINE DIXON3DQ ENGVAL1 POWELLSG TRIDIA",
+        10_000: "BROYDN3DLS CYCLIC3LS DQRTIC EDENSCH EG2 LIARWHD NONDIA QING SCHMVETT STRTCHDV "
+        "TOINTGSS TQUARTIC",
+        5000: "BDQRTIC BRYBND CRAGGLVY CURLY10 FLETBV3M FLETCBV2 FREUROTH MODBEALE MOREBV NONDQUAR OSCIGRAD "
+        "SBRYBND SCOSINE SINQUAD SINQUAD2 SPARSQUR SSBRYBND SSCOSINE WOODS",
+        3000: "DIXMAANA1 DIXMAAND DIXMAANE1 DIXMAANH DIXMAANI1 DIXMAANL DIXMAANM1 DIXMAANP",
+        2000: "CURLY20 CURLY30 SPARSINE",
+        1667: "SPMSRTLS",
+        1000: "CYCLOOCFLS EXTROSNB FLETCHCR GENHUMPS GENROSE INDEFM NCB20 NCB20B NONCVXU2 NONCVXUN OSCIPATH "
+        "PENALTY1 POWER SCURLY10 SCURLY20 SCURLY30 VARDIM VAREIGVL",
+        75: "FMINSRF2",
+        50: "YATP1CLS YATP1LS YATP2CLS YATP2LS",
+        32: "EIGENALS EIGENBLS FMINSURF MSQRTALS MSQRTBLS",
+    }.items()
+    for name in group.split()
+}
 
 
 def names() -> list[str]:
@@ -31,7 +61,19 @@ def names() -> list[str]:
 
 @cache
 def _evaluator(name: str, *parameters: float) -> Evaluator:
-    return Evaluator(s2mpj.original(name, *parameters))
+    """S2MPJ takes up to a minute to build a large problem, so what is extracted from it is kept on disk."""
+    sources = ("benchmarks/cutest/evaluator.py", "benchmarks/cutest/kernels.py", "problems/sums.py")
+    versions = "".join(map(version, ("optiprofiler", "numpy", "scipy"))).encode()
+    stamp = zlib.crc32(versions + b"".join((_ROOT / source).read_bytes() for source in sources))
+    path = _CACHE / f"{stamp:08x}" / "-".join([name, *map(str, parameters)])
+    if path.exists():
+        return pickle.loads(path.read_bytes())
+    evaluator = Evaluator(s2mpj.original(name, *parameters))
+    path.parent.mkdir(parents=True, exist_ok=True)
+    draft = path.with_name(f"{path.name}.{os.getpid()}")
+    draft.write_bytes(pickle.dumps(evaluator))
+    draft.replace(path)
+    return evaluator
 
 
 def load(name: str, *parameters: float, start: int = 0) -> Evaluator:
@@ -49,7 +91,7 @@ def load(name: str, *parameters: float, start: int = 0) -> Evaluator:
     for _ in range(100):
         x = problem.x0 + reach * random.uniform(-1, 1, reach.size)
         with np.errstate(all="ignore"):
-            if all(np.isfinite(part).all() for part in (*problem.fun_and_jac(x), problem.dense_hessian(x))):
+            if all(np.isfinite(part).all() for part in (*problem.fun_and_jac(x), problem.hess(x).data)):
                 problem.x0 = x
                 return problem
     raise ValueError(f"{name} is not finite anywhere near its standard start.")

@@ -8,7 +8,7 @@ import inspect
 import re
 import textwrap
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from functools import cache, partial
 from types import SimpleNamespace
 from typing import Any
 
@@ -31,6 +31,18 @@ _BRANCHES = re.compile(r"^ *if(?! nargout)", re.MULTILINE)
 _FEW = 3  # up to this many uses are quicker one by one, on scalars
 
 
+@cache
+def _compiled(text: str) -> Callable[..., Any]:
+    scope: dict[str, Any] = {"np": np}
+    exec(text, scope)
+    return scope["kernel"]
+
+
+def _call(text: str, constants: SimpleNamespace, count: int, argument: Any) -> Any:
+    """A kernel is held as its text, so that it pickles."""
+    return _compiled(text)(constants, count, argument)
+
+
 def batches(model: Any, types: dict[int, str], parameters: Sequence[Any]) -> Iterator[tuple[Any, Callable]]:
     """Yield (uses, kernel): an index or index array into the elements (or groups), and their function.
 
@@ -41,8 +53,6 @@ def batches(model: Any, types: dict[int, str], parameters: Sequence[Any]) -> Ite
         text = textwrap.dedent(inspect.getsource(getattr(model, kind)))
         for pattern, replacement in _RULES:
             text = re.sub(pattern, replacement, text)
-        scope: dict[str, Any] = {"np": np}
-        exec(compile(text, f"<{model.name}.{kind}>", "exec"), scope)
         members = np.array([index for index, other in types.items() if other == kind])
         for uses in members if members.size <= _FEW or _BRANCHES.search(text) else [members]:
             constants = SimpleNamespace(
@@ -54,4 +64,4 @@ def batches(model: Any, types: dict[int, str], parameters: Sequence[Any]) -> Ite
             if "self.parameters" in text:
                 rows = np.array([parameters[index] for index in uses.flat], dtype=float)
                 constants.parameters = list(np.ascontiguousarray(rows.T).reshape(-1, *uses.shape))
-            yield uses, partial(scope["kernel"], constants)
+            yield uses, partial(_call, text, constants)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from sparse_mnewton._types import Vector
+from sparse_mnewton._base.types import Vector
 
 from .runner import Results
 

@@ -5,7 +5,9 @@ import contextlib
 import dataclasses
 import hashlib
 import json
-import tempfile
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,11 +16,13 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from benchmarks import peers
+from benchmarks.sandbox import Sandbox
+from sparse_mnewton._tools.scaling.isolation import Aborted, run_isolated
 
 from .collection import load
-from .isolation import Caps, isolated
 
 BUDGET = peers.Budget(work=20_000)
+SECONDS, _MEMORY = 30, 4e9  # safety caps on each run
 
 
 class Job(NamedTuple):
@@ -61,18 +65,20 @@ def _saved(log: Path, fingerprints: dict[str, str]) -> Results:
     return results
 
 
-def _solve(job: Job, budget: peers.Budget) -> peers.Outcome:
+def _solve(job: Job, budget: peers.Budget, start_clock: Callable[[], None]) -> peers.Outcome:
     name, options = parse_solver(job.solver)
-    return peers.run(name, load(job.problem, start=job.start), budget=budget, **options)
+    peers.SOLVERS[name].load()
+    problem = load(job.problem, start=job.start)
+    start_clock()
+    with threadpool_limits(1):
+        return peers.run(name, problem, budget=budget, **options)
 
 
-def _warm_up(jobs: list[Job]) -> None:
-    """Do in the parent what every child would repeat: imports, and setting up the problems."""
-    for problem in {job.problem for job in jobs}:
-        load(problem)
-    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        for solver in {job.solver for job in jobs}:
-            _solve(Job(solver, "LUKSAN21LS", 0), peers.Budget(work=200))
+def _record(job: Job, budget: peers.Budget, seconds: float) -> dict[str, Any]:
+    try:
+        return dataclasses.asdict(run_isolated(partial(_solve, job, budget), seconds, _MEMORY, Sandbox))
+    except Aborted as failure:
+        return {"status": "time" if failure.status == "timeout" else "crash", "message": failure.message}
 
 
 def run_all(
@@ -80,7 +86,7 @@ def run_all(
     folder: Path,
     *,
     budget: peers.Budget = BUDGET,
-    caps: Caps = Caps(),  # noqa: B008 (frozen)
+    seconds: float = SECONDS,
     workers: int = 1,
     redo: bool = False,
 ) -> Results:
@@ -90,16 +96,13 @@ def run_all(
     fingerprints = {solver: _fingerprint(solver, budget) for solver in {job.solver for job in jobs}}
     results = {} if redo else _saved(log, fingerprints)
     missing = [job for job in jobs if job not in results]
-    _warm_up(missing)
-    with (
-        threadpool_limits(1),
-        log.open("a") as file,
-        contextlib.closing(isolated(lambda job: _solve(job, budget), missing, workers, caps)) as runs,
-    ):
-        for job, outcome in tqdm(runs, total=len(jobs), initial=len(jobs) - len(missing), disable=None):
-            results[job] = (
-                job._asdict() | dataclasses.asdict(outcome) | {"fingerprint": fingerprints[job.solver]}
-            )
+    with log.open("a") as file, contextlib.ExitStack() as cleanup:
+        pool = ThreadPoolExecutor(workers)
+        cleanup.callback(pool.shutdown, cancel_futures=True)
+        runs = {pool.submit(_record, job, budget, seconds): job for job in missing}
+        for run in tqdm(as_completed(runs), total=len(jobs), initial=len(jobs) - len(missing), disable=None):
+            job = runs[run]
+            results[job] = job._asdict() | run.result() | {"fingerprint": fingerprints[job.solver]}
             file.write("\n" + json.dumps(results[job]))  # the newline first closes any broken line
             file.flush()
     return {job: results[job] for job in jobs}

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy.linalg import eigvalsh, toeplitz
 
+from sparse_mnewton._base.space import Space
+from sparse_mnewton._base.types import Vector
 from sparse_mnewton._eigen.geodesic import LOWEST, geodesic_cg
-from sparse_mnewton._space import Space
-from sparse_mnewton._types import Vector
 
 from .markdown import table
 

@@ -8,7 +8,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import rosen, rosen_der, rosen_hess
 
 import sparse_mnewton
-from sparse_mnewton._types import Vector
+from sparse_mnewton._base.types import Vector
 
 START = (-1.9, 2.0)
 PUBLISHED_ITERATIONS = 24

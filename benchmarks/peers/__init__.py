@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from sparse_mnewton._types import Vector
+from sparse_mnewton._base.types import Vector
 
 from . import adapters, tao
 from .referee import Budget, Problem, Referee, max_norm
 
-__all__ = ["SOLVERS", "Budget", "Outcome", "Problem", "Referee", "Solver", "run", "tolerance"]
+__all__ = ["SOLVERS", "Budget", "Outcome", "Problem", "Referee", "Solver", "play", "run", "tolerance"]
 
 
 @dataclass(frozen=True)
@@ -108,7 +108,7 @@ def run(
     entry.load()
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
         referee = Referee(problem, tolerance(problem) if gtol is None else gtol, budget or Budget())
-        status, message = _play(entry, referee, options)
+        status, message = play(entry, referee, options)
         seconds = referee.seconds
         f, gnorm = float(problem.fun(referee.x)), max_norm(problem.jac(referee.x))
     if not (math.isfinite(f) and math.isfinite(gnorm)):
@@ -119,7 +119,8 @@ def run(
     return Outcome(status, message, f, gnorm, seconds, *counts)
 
 
-def _play(solver: Solver, referee: Referee, options: dict[str, Any]) -> tuple[str, str]:
+def play(solver: Solver, referee: Referee, options: dict[str, Any]) -> tuple[str, str]:
+    """How the run ended, and the solver's message."""
     try:
         x, message = solver.solve(referee, **options)
         referee.iterate(x)

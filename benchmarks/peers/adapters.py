@@ -14,7 +14,7 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse as sp
 
-from sparse_mnewton._types import Vector
+from sparse_mnewton._base.types import Vector
 
 from .referee import Budget, Referee
 from .triangle import LowerTriangle

@@ -7,7 +7,7 @@ from typing import Any, NoReturn, Protocol
 
 import numpy as np
 
-from sparse_mnewton._types import Vector
+from sparse_mnewton._base.types import Vector
 
 
 class Problem(Protocol):
@@ -51,17 +51,19 @@ class Referee:
     """Stands between a solver and a problem: counts evaluations and ends the run.
 
     The adapter reports each accepted point to `iterate`. The run is solved at the first of them
-    with max|g| <= gtol, so a small gradient at a rejected trial point counts for nothing. The
+    with max|g| <= gtol or f <= target, so a small gradient at a rejected trial point counts for nothing. The
     referee only looks at gradients that the solver asks for, before or after accepting the point.
     """
 
-    def __init__(self, problem: Problem, gtol: float, budget: Budget) -> None:
+    def __init__(self, problem: Problem, gtol: float, budget: Budget, target: float = -math.inf) -> None:
+        self.target = target
+        self.factorisations = 0  # for solvers that report them
         self.problem, self.gtol, self.budget = problem, gtol, budget
         self.x0 = np.array(problem.x0, dtype=float)
         self.x = self.x0.copy()  # the latest iterate
         self.verdict: str | None = None
         self.nit = self.nfev = self.njev = self.nhev = self.nhessp = 0
-        self._passed: list[Vector] = []  # trial points with a small gradient since the latest iterate
+        self._passed: list[Vector] = []  # trial points that pass, since the latest iterate
         self._hessian_cost = min(self.x0.size, 10)
         self._fun_and_jac = getattr(problem, "fun_and_jac", None)
         self.start_clock()
@@ -80,7 +82,7 @@ class Referee:
     def fun(self, x: Vector) -> float:
         self._charge(1)
         self.nfev += 1
-        return self.problem.fun(x)
+        return self._compare(x, self.problem.fun(x))
 
     def jac(self, x: Vector) -> Vector:
         self._charge(1)
@@ -94,17 +96,23 @@ class Referee:
         self.nfev += 1
         self.njev += 1
         f, g = self._fun_and_jac(x)
-        return f, self._inspect(x, g)
+        return self._compare(x, f), self._inspect(x, g)
 
-    def hess(self, x: Vector) -> Any:
+    def hess(self, x: Vector, kind: str = "hess") -> Any:
         self._charge(self._hessian_cost)
         self.nhev += 1
-        return self.problem.hess(x)
+        return getattr(self.problem, kind)(x)
 
-    def hessp(self, x: Vector, v: Vector) -> Vector:
+    def hessp(self, x: Vector, v: Vector, kind: str = "hessp") -> Vector:
         self._charge(1)
         self.nhessp += 1
-        return self.problem.hessp(x, v)
+        return getattr(self.problem, kind)(x, v)
+
+    def hess_psd(self, x: Vector) -> Any:
+        return self.hess(x, "hess_psd")
+
+    def hessp_psd(self, x: Vector, v: Vector) -> Vector:
+        return self.hessp(x, v, "hessp_psd")
 
     def iterate(self, x: Vector) -> None:
         """Note that the solver has moved to x. Reporting the same point again is harmless."""
@@ -117,6 +125,11 @@ class Referee:
         if any(np.array_equal(x, point) for point in self._passed):
             self._end("solved")
         self._passed.clear()
+
+    def _compare(self, x: Vector, f: float) -> float:
+        if f <= self.target:
+            self._passed.append(x.copy())
+        return f
 
     def _inspect(self, x: Vector, g: Vector) -> Vector:
         if max_norm(g) <= self.gtol:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparse_mnewton._types import LinearMap, Vector
+from sparse_mnewton._base.types import LinearMap, Vector
 
 from .adapters import NO_LIMIT
 from .referee import Referee

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from sparse_mnewton._types import Vector
+from sparse_mnewton._base.types import Vector
 
 from .referee import Problem
 

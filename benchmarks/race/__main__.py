@@ -14,10 +14,10 @@ from pathlib import Path
 import numpy as np
 import scipy
 
+from ..records import Store
 from .course import ENTRANTS, OURS, course
 from .plot import plot
-from .records import Store
-from .report import outcome, report, summary
+from .report import report, summary
 from .schedule import Limits, run_event
 
 
@@ -56,18 +56,18 @@ def main(argv: list[str] | None = None) -> None:
     entrants = {*options.solvers, *(OURS if "ours" in options.solvers else ())} - {"ours"}
     limits = Limits(options.factor, options.max_time, options.max_memory * 1e9, options.rounds)
     options.output.mkdir(parents=True, exist_ok=True)
-    store, date = Store(options.output / "race.json", threads), time.strftime("%Y-%m-%d %H:%M:%S")
+    store, date = Store(options.output / "race.json"), time.strftime("%Y-%m-%d %H:%M:%S")
 
     events = course(options.scale)
     for event in events:
         if event.section in options.sections and event.problem in options.problems:
-            heat = store.read(event)
+            heat = store.read(event.key(threads))
             for name in run_event(event, entrants, heat, limits):
                 heat[name] = replace(heat[name], date=date)
-                store.write(event, heat)
-                print(f"{event.problem:17} {event.size:>9,}  {name:17} {outcome(heat[name])}", flush=True)
+                store.write(event.key(threads), heat)
+                print(f"{event.problem:17} {event.size:>9,}  {name:17} {heat[name]}", flush=True)
 
-    results = {event: heat for event in events if (heat := store.read(event))}
+    results = {event: heat for event in events if (heat := store.read(event.key(threads)))}
     machine = (
         f"{platform.machine()}, {os.cpu_count()} cores, threads: {threads}. "
         f"Python {platform.python_version()}, NumPy {np.__version__}, SciPy {scipy.__version__}."

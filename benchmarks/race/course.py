@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from problems import CATALOGUE
 
+from ..records import Heat
+
 DEFAULT, PRODUCTS = "mnewton", "mnewton-products"
 FIXED = tuple(f"mnewton-{name}" for name in ("cg", "amg", "cholmod", "superlu"))
 OURS = (DEFAULT, PRODUCTS, *FIXED)
@@ -41,6 +43,12 @@ class Event:
     problem: str
     size: int
     entrants: tuple[str, ...]
+
+    def key(self, threads: int) -> str:
+        return f"{self.section} {self.problem} size={self.size} threads={threads}"
+
+
+Results = dict[Event, Heat]
 
 
 def course(scale: float = 1.0) -> list[Event]:

@@ -12,9 +12,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from problems.problem import at_last_point
-from sparse_mnewton._types import Vector
+from sparse_mnewton._base.types import Vector
 
-from ..peers import Budget, Outcome, Referee, Solver, _play
+from ..peers import Budget, Outcome, Referee, Solver, play
 from .course import OURS
 
 
@@ -80,7 +80,7 @@ class MetricContest:
             view, norm, options = whitened(p, CholeskyFactor(p.metric)), np.linalg.norm, {}
         referee = _NormReferee(view, self.gtol, budget, norm)
         with np.errstate(all="ignore"):
-            status, message = _play(solver, referee, options)
+            status, message = play(solver, referee, options)
         seconds = time.perf_counter() - started
         f, gnorm = math.nan, math.nan
         if status != "time":  # past the cap there is no time for another state solve

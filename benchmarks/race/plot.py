@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from sparse_mnewton._extras import require
+from sparse_mnewton._base.extras import require
 
-from .course import DEFAULT, MATRIX, MATRIX_FREE, PRODUCTS
-from .records import Results, peers, winner
+from ..records import peers, winner
+from .course import DEFAULT, MATRIX, MATRIX_FREE, PRODUCTS, Results
 
 _PEERS = [name for name in (*MATRIX_FREE, *MATRIX) if name != "tru"]
 _STYLES: dict[str, dict[str, Any]] = {

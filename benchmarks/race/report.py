@@ -4,12 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from sparse_mnewton._scaling.measure import STAGES
-from sparse_mnewton._scaling.report import markdown
+from sparse_mnewton._tools.scaling.measure import STAGES
+from sparse_mnewton._tools.scaling.report import markdown
 
+from ..records import Heat, peers, winner
 from . import targets
-from .course import ENTRANTS, MATRIX_FREE
-from .records import Heat, Record, Results, peers, winner
+from .course import ENTRANTS, MATRIX_FREE, Results
 from .schedule import GALAHAD_MAX_N
 
 _LEGEND = f"""\
@@ -59,7 +59,7 @@ def summary(results: Results) -> str:
             for event, heat in heats.items():
                 label = [event.problem, next((r.n for r in heat.values() if r.n), event.size)]
                 ratios.append([*label, *(_ratio(column(heat)) for column in columns.values())])
-                times.append([*label, *(outcome(heat[name]) if name in heat else None for name in names)])
+                times.append([*label, *(str(heat[name]) if name in heat else None for name in names)])
             parts += [f"## {_TITLES[section]}", markdown(ratios), markdown(times)]
     return "\n\n".join(parts)
 
@@ -80,19 +80,13 @@ def report(results: Results, machine: str) -> str:
                 stages.append([f"{event.problem} ({r.n:,})", name, *map(r.timings.get, (*STAGES, "total"))])
             f = None if math.isnan(r.fun) else f"{r.fun:.9g}"
             note = " ".join(r.message.replace("|", "\\|").split())[:80]
-            measured = [outcome(r), r.memory / 1e6, r.peak_memory / 1e6, f, *map(r.counts.get, _COUNTS)]
+            measured = [str(r), r.memory / 1e6, r.peak_memory / 1e6, f, *map(r.counts.get, _COUNTS)]
             runs.append([event.problem, r.n, name, *measured, note])
     parts = ["# The race", f"{machine} {when}", _LEGEND, summary(results)]
     return (
         "\n\n".join([*parts, "## Our seconds by stage", markdown(stages), "## Every run", markdown(runs)])
         + "\n"
     )
-
-
-def outcome(record: Record) -> str:
-    if record.solved:
-        return f"{record.seconds:.3g}"
-    return f">{record.cap:.2g}" if record.status == "time" else record.status
 
 
 def _ratio(value: Any) -> Any:

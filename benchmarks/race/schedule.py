@@ -5,11 +5,11 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
-from sparse_mnewton._scaling.isolation import Aborted, run_isolated
+from sparse_mnewton._tools.scaling.isolation import Aborted, run_isolated
 
+from ..records import Heat, Record, best_time, peers, winner
+from ..sandbox import Sandbox
 from .course import FIXED, MATRIX_FREE, OURS, PRODUCTS, SCIPY_NEWTON, Event
-from .records import Heat, Record, best_time, peers, winner
-from .sandbox import Sandbox
 from .trial import trial
 
 GALAHAD_MAX_N = 2000

@@ -5,8 +5,8 @@ from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from statistics import geometric_mean
 
-from .course import DEFAULT, FIXED, MATRIX_FREE, PRODUCTS
-from .records import Heat, Results, peers
+from ..records import Heat, peers
+from .course import DEFAULT, FIXED, MATRIX_FREE, PRODUCTS, Results
 
 
 class AtLeast(float):

@@ -8,15 +8,15 @@ from typing import Any
 
 from problems import CATALOGUE
 from problems.problem import at_last_point
-from sparse_mnewton._scaling import memory
-from sparse_mnewton._scaling.measure import warm_up
-from sparse_mnewton._types import Vector
+from sparse_mnewton._base import memory
+from sparse_mnewton._base.types import Vector
+from sparse_mnewton._tools.scaling.measure import warm_up
 
 from ..peers import SOLVERS, Budget, Outcome, Referee, Solver, run, tolerance
 from ..peers.adapters import NO_LIMIT
+from ..records import Record
 from .course import DEFAULT, FIXED, OURS, PRODUCTS, Event
 from .metric import MetricContest
-from .records import Record
 
 _REPEATS, _REPEAT_SECONDS = 7, 0.3  # of a small problem, whose best time counts
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._kernels.plain import Kernels
-from .._process import quiet
-from .._types import LinearMap, Vector
+from .._base.kernels.plain import Kernels
+from .._base.process import quiet
+from .._base.types import LinearMap, Vector
 from .cg import BadPreconditioner, ConjugateGradients, iteration_limit, probe
 from .reuse import SETUP_ITERATIONS, Reuse
 from .system import Goal, LinearSolver, Solution, System

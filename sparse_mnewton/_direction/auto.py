@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import sparse
 
-from .._operator import Operator
-from .._space import Space
-from .._types import SMALL, Vector
+from .._base.operator import Operator
+from .._base.space import Space
+from .._base.types import SMALL, Vector
 from .auto_sparse import SparseAutoSolver
 from .cg import ConjugateGradients, probe
 from .dense import DenseSolver

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from .._types import SMALL, Vector
+from .._base.types import SMALL, Vector
 from .amg import AmgSolver
 from .cg import ConjugateGradients, iteration_limit, probe
 from .cholmod import best_factoriser, is_narrow

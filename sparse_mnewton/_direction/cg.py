@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from .._operator import Operator
-from .._status import Status, Stop, non_finite_hessian
-from .._types import LinearMap, Vector
+from .._base.operator import Operator
+from .._base.status import Status, Stop, non_finite_hessian
+from .._base.types import LinearMap, Vector
 from .recycle import Recycler
 from .system import Goal, Indefinite, Solution, System
 

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._extras import optional, require
-from .._process import quiet, serial_openmp, silent_suitesparse, single_blas_thread
-from .._types import LinearMap, Vector
+from .._base.extras import optional, require
+from .._base.memory import available_memory
+from .._base.process import quiet, serial_openmp, silent_suitesparse, single_blas_thread
+from .._base.types import LinearMap, Vector
 from .fill import Fill, column_counts, envelope
-from .memory import available_memory
 from .sparse_direct import SparseDirectSolver
 from .superlu import SuperLuSolver
 from .system import Indefinite

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from .._operator import Operator
-from .._space import Space
-from .._status import non_finite_hessian
-from .._types import LinearMap
+from .._base.operator import Operator
+from .._base.space import Space
+from .._base.status import non_finite_hessian
+from .._base.types import LinearMap
 from .system import DirectSolver, Indefinite, System
 
 _LARGEST = 5000  # unknowns, for a Hessian that is not dense already

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import LinearOperator
 
-from .._inputs import as_operator, is_petsc, user_map
-from .._space import Space
-from .._types import LinearMap, Vector
+from .._base.inputs import as_operator, is_petsc, user_map
+from .._base.space import Space
+from .._base.types import LinearMap, Vector
 from .cg import BadPreconditioner, ConjugateGradients, iteration_limit, probe, probe_with_foreign
 from .recycle import Recycler
 from .system import Goal, Indefinite, LinearSolver, Solution, System
@@ -90,11 +90,11 @@ def jacobi(system: System, trusted: bool = True) -> LinearMap | None:
 def _read(value: Any, space: Space) -> LinearMap:
     with space.together():
         if is_petsc(value):
-            from .petsc import mat_product
+            from .._base.petsc import mat_product
 
             apply = mat_product(value, space, "precond")
         else:
-            operator = as_operator(value, space.size, "precond")
+            operator = as_operator(value, space.shape, "precond")
             function = operator.matvec if isinstance(operator, LinearOperator) else operator.dot
             apply = user_map(function, space, "precond")
     return lambda r: apply(r).copy()

@@ -1,53 +1,23 @@
-"""Hessians that are PETSc Mats, solved by a KSP. No other module imports petsc4py."""
+"""Hessians that are PETSc Mats, solved by a KSP."""
 
 import math
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from .._space import Space
-from .._status import non_finite_hessian
-from .._types import LinearMap, Vector
+from .._base.petsc import on_slices
+from .._base.space import Space
+from .._base.status import non_finite_hessian
+from .._base.types import LinearMap, Vector
 from .cg import BadPreconditioner, iteration_limit, probe, probe_with_foreign
 from .iterative import CgSolver
 from .reuse import Reuse
 from .system import Goal, Indefinite, LinearSolver, Solution, System
 
 _REASON = PETSc.KSP.ConvergedReason
-
-
-def has_entries(mat: Any) -> bool:
-    return mat.getType() not in ("python", "shell", "mffd")
-
-
-def mat_product(mat: Any, space: Space, name: str) -> LinearMap:
-    """Checks the Mat without communicating, and returns v ↦ mat v on slices."""
-    if not isinstance(mat, PETSc.Mat):
-        raise TypeError(f"{name} is a PETSc {type(mat).__name__}. It must be a Mat.")
-    if mat.getSizes() != ((space.size, space.n),) * 2:
-        raise ValueError(
-            f"{name} has (local, global) sizes {mat.getSizes()}, but x0 has {(space.size, space.n)}. "
-            "Give each rank the entries of x0 that match its rows, and pass comm."
-        )
-    if not mat.isAssembled():
-        raise ValueError(f"{name} is not assembled. Call its assemble() first.")
-    return _on_slices(mat.mult, mat)
-
-
-def _on_slices(apply: Any, mat: Any) -> LinearMap:
-    """A PETSc map from Vec to Vec, on NumPy arrays that are not copied."""
-    comm, sizes = mat.getComm(), mat.getSizes()[0]
-
-    def mapped(v: Vector) -> Vector:
-        image = np.zeros(v.size)
-        pair = [PETSc.Vec().createWithArray(array, sizes, comm=comm) for array in (v, image)]
-        apply(*pair)
-        for vec in pair:
-            vec.destroy()
-        return image
-
-    return mapped
+_FACTORS = ("cholesky", "lu")
 
 
 def multigrid_cycle(mat: Any) -> LinearMap:
@@ -55,7 +25,7 @@ def multigrid_cycle(mat: Any) -> LinearMap:
     pc.setType(_multigrid(with_modes=False))
     pc.setOperators(mat)
     pc.setUp()
-    return _on_slices(pc.apply, mat)
+    return on_slices(pc.apply, mat)
 
 
 def _multigrid(with_modes: bool) -> str:
@@ -115,7 +85,7 @@ class KspSolver(LinearSolver):
             return probe(system, None, effort)[0]
 
     def _is_factor(self) -> bool:
-        return self._ksp.getPC().getType() in ("cholesky", "lu") or self._ksp.getType() == "preonly"
+        return self._ksp.getPC().getType() in _FACTORS or self._ksp.getType() == "preonly"
 
     def _shifted(self, system: System) -> Any:
         H, metric = system.hessian.matrix, system.space.metric
@@ -140,7 +110,7 @@ class KspSolver(LinearSolver):
         ksp.setOperators(A, self._built_from)
         ksp.setFromOptions()
         options = PETSc.Options(self._prefix)
-        factors = pc.getType() in ("cholesky", "lu") and not options.hasName("pc_factor_mat_solver_type")
+        factors = pc.getType() in _FACTORS and not options.hasName("pc_factor_mat_solver_type")
         if factors and PETSc.Sys.hasExternalPackage("mumps"):
             pc.setFactorSolverType("mumps")
         if pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps":
@@ -171,9 +141,13 @@ class KspSolver(LinearSolver):
         elif A.getNearNullSpace():
             P.setNearNullSpace(A.getNearNullSpace())
         self._ksp = self._create(A)
+        with system.tally.counting() if self._ksp.getPC().getType() in _FACTORS else nullcontext():
+            self.inverse = self._set_up(P, space)
+
+    def _set_up(self, P: Any, space: Space) -> LinearMap:
         self._ksp.setUp()
         pc = self._ksp.getPC()
-        inverse = _on_slices(pc.apply, P)
+        inverse = on_slices(pc.apply, P)
         if pc.getType() == "cholesky":
             # PETSc's Cholesky is an LDLᵀ, which succeeds on an indefinite matrix, and fails without an error.
             factor, is_mumps = pc.getFactorMatrix(), pc.getFactorSolverType() == "mumps"
@@ -181,7 +155,7 @@ class KspSolver(LinearSolver):
                 (factor.getMumpsInfog(12) if is_mumps else factor.getInertia()[0]) > 0
             ):
                 raise Indefinite()
-        self.inverse = inverse
+        return inverse
 
     def _run(
         self, system: System, A: Any, b: Vector, tol: float, limit: float
@@ -207,7 +181,7 @@ class KspSolver(LinearSolver):
         if ksp.getType() != "preonly":
             ksp.setConvergenceTest(test)
         scale = space.max_abs(b)
-        d = _on_slices(ksp.solve, A)(b / scale) * scale
+        d = on_slices(ksp.solve, A)(b / scale) * scale
         space.poll()
         reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
         if reason == _REASON.DIVERGED_INDEFINITE_MAT:

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._space import Space
-from .._types import LinearMap, Vector
+from .._base.space import Space
+from .._base.types import LinearMap, Vector
 
 _DIRECTIONS = 150
 _BYTES = 1e9  # for each rank

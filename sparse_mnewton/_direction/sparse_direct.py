@@ -5,9 +5,9 @@ from abc import abstractmethod
 import numpy as np
 from scipy import sparse
 
-from .._types import LinearMap
+from .._base.memory import TooLarge, require_memory
+from .._base.types import LinearMap
 from .fill import Fill
-from .memory import TooLarge, require_memory
 from .system import DirectSolver, System
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .._types import LinearMap
+from .._base.types import LinearMap
 from .fill import Fill, dissection_estimate
 from .sparse_direct import SparseDirectSolver
 from .system import Indefinite

@@ -2,15 +2,17 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from .._operator import Operator
-from .._space import Space
-from .._types import LinearMap, Vector
+from .._base.operator import Operator
+from .._base.space import Space
+from .._base.types import LinearMap, Vector
 
 
 class Indefinite(Exception):
@@ -19,6 +21,23 @@ class Indefinite(Exception):
     def __init__(self, vector: Vector | None = None) -> None:
         super().__init__("the shifted Hessian is not positive definite")
         self.vector = vector
+
+
+@dataclass
+class Tally:
+    """The factorisations that were begun, and those of them that met an indefinite matrix."""
+
+    factorisations: int = 0
+    failures: int = 0
+
+    @contextmanager
+    def counting(self) -> Iterator[None]:
+        self.factorisations += 1
+        try:
+            yield
+        except Indefinite:
+            self.failures += 1
+            raise
 
 
 @dataclass(frozen=True)
@@ -30,6 +49,7 @@ class System:
     shift: float
     x: Vector  # where H was evaluated
     condition: float = 1.0  # as far as the eigen stage knows it: a lower bound
+    tally: Tally = field(default_factory=Tally)
 
     def assembled(self) -> Any:
         """H + μM as CSR, not to be written to."""
@@ -124,7 +144,8 @@ class DirectSolver(LinearSolver):
     def _refresh(self, system: System) -> LinearMap:
         self.inverse = None
         system.space.poll()
-        self.inverse = self.factorise(system)
+        with system.tally.counting():
+            self.inverse = self.factorise(system)
         return self.inverse
 
     def solve(self, system: System, b: Vector, goal: Goal) -> Solution:

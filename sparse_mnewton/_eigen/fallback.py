@@ -7,11 +7,11 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import lobpcg as scipy_lobpcg
 
-from .._operator import Operator
-from .._process import quiet
-from .._space import Space
-from .._status import non_finite_hessian
-from .._types import LinearMap, Vector
+from .._base.operator import Operator
+from .._base.process import quiet
+from .._base.space import Space
+from .._base.status import non_finite_hessian
+from .._base.types import LinearMap, Vector
 from .geodesic import HIGHEST, Pair, geodesic_cg
 
 

@@ -8,9 +8,9 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .._space import Space
-from .._status import non_finite_hessian
-from .._types import EPS, LinearMap, Vector
+from .._base.space import Space
+from .._base.status import non_finite_hessian
+from .._base.types import EPS, LinearMap, Vector
 
 LOWEST, HIGHEST = -1, 1
 

@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from .._inputs import is_petsc
-from .._operator import Operator
-from .._space import Space
-from .._types import EPS, SMALL, LinearMap, Vector
+from .._base.inputs import is_petsc
+from .._base.operator import Operator
+from .._base.space import Space
+from .._base.types import EPS, SMALL, LinearMap, Vector
 from .fallback import lapack_extremes, lobpcg
 from .geodesic import HIGHEST, LOWEST, Pair, geodesic_cg
 
@@ -64,6 +64,10 @@ class EigenStage:
         self._low = low.vector
         return Spectrum(low.value, max(last.highest, low.value), low)
 
+    def keep(self, spectrum: Spectrum) -> None:
+        """These are the last word on this Hessian, and the first on the next."""
+        self.latest = spectrum
+
     def measured(self, H: Operator, spectrum: Spectrum) -> Spectrum:
         """The estimates with nothing carried over from the last Hessian, and with the highest worked on."""
         if spectrum.exact or self._precise:
@@ -113,7 +117,7 @@ class EigenStage:
             elif not whole:
                 highest = max(highest, spectrum.highest)
             spectrum = replace(spectrum, lowest=lowest, highest=max(highest, lowest))
-        self.latest = spectrum
+        self.keep(spectrum)
         return spectrum
 
     def _raise_highest(self, H: Operator) -> float:

@@ -1,0 +1,69 @@
+"""Run our solver on the working problems, and print its counts and times beside the rivals'.
+
+The rivals' records are kept in the output folder, and made when they are missing. The problems that are
+set aside run only under --all, and are reported only as means.
+"""
+
+import argparse
+import os
+from concurrent.futures import ThreadPoolExecutor
+from fnmatch import fnmatchcase
+from pathlib import Path
+
+from tqdm import tqdm
+
+from ..records import Heat, Store
+from .course import Case, course
+from .report import details, summary
+from .schedule import run_ours, run_rivals
+
+
+def parse(argv: list[str] | None) -> tuple[argparse.Namespace, list[Case]]:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.yardstick", description=__doc__)
+    add = parser.add_argument
+    choice = parser.add_mutually_exclusive_group().add_argument
+    choice(
+        "--problems", nargs="+", default=["*"], metavar="PATTERN", help="working problems, such as 'pose*'"
+    )
+    choice("--all", action="store_true", help="run the problems that are set aside too")
+    add("--redo", action="store_true", help="run the rivals again")
+    add("--jobs", type=int, default=1, help="problems at a time (%(default)s)")
+    add("--output", type=Path, default=Path("results/yardstick"), help="folder for the files (%(default)s)")
+    options = parser.parse_args(argv)
+    cases = [case for case in course() if options.all or not case.set_aside]
+    for pattern in options.problems:
+        if not any(fnmatchcase(case.name, pattern) for case in cases):
+            parser.error(f"no working problem matches {pattern!r}: {' '.join(case.name for case in cases)}")
+    if options.jobs < 1:
+        parser.error("--jobs must be positive")
+    return options, [case for case in cases if any(fnmatchcase(case.name, each) for each in options.problems)]
+
+
+def main(argv: list[str] | None = None) -> None:
+    options, cases = parse(argv)
+    for name in ("OMP_NUM_THREADS", "OMP_THREAD_LIMIT", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ[name] = "1"  # for the runs' processes
+    options.output.mkdir(parents=True, exist_ok=True)
+    store = Store(options.output / "yardstick.json")
+
+    def run(case: Case) -> Heat:
+        heat = store.read(case.key)
+        if options.redo or any(name not in heat or heat[name].status == "missing" for name in case.rivals):
+            store.write(case.key, heat := run_rivals(case))
+        store.write(case.key, heat := run_ours(case, heat))
+        return heat
+
+    pool = ThreadPoolExecutor(options.jobs)
+    try:
+        results = dict(zip(cases, tqdm(pool.map(run, cases), total=len(cases), disable=None), strict=True))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    report = f"{details(results)}\n\n{summary(results)}\n"
+    if missing := {name for heat in results.values() for name in heat if heat[name].status == "missing"}:
+        report += f"\nNot installed, so left out: {', '.join(sorted(missing))}. Run scripts/setup-bench.\n"
+    (options.output / "yardstick.md").write_text(report, encoding="utf-8")
+    print(report)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""`minimize`, `mnewton` and `extreme_eigenvalues`: arguments in, result out."""

@@ -1,0 +1,190 @@
+"""The public `minimize`."""
+
+from collections.abc import Callable
+from contextlib import closing
+from contextvars import ContextVar
+from typing import TYPE_CHECKING, Any
+
+from .._base.inputs import start_vector
+from .._base.mpi import open_space
+from .._base.status import Status, Stop
+from .._base.timing import Timings
+from .._problem.hessian import Hessians
+from .._problem.metric import read_metric
+from .._problem.objective import Objective
+from .arguments import check_callables, read_options, read_solver, seed_value
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+    from .._method.newton import Run
+
+_NESTED = ContextVar("inside_minimize", default=False)
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    jac: Callable[..., Any] | bool | None = None,
+    hess: Callable[..., Any] | None = None,
+    hessp: Callable[..., Any] | None = None,
+    hess_sparsity: Any = None,
+    precond: Any = None,
+    metric: Any = None,
+    near_nullspace: Any = None,
+    rule: str = "adaptive",
+    linear_solver: str = "auto",
+    gtol: float | None = None,
+    maxiter: int | None = None,
+    max_time: float | None = None,
+    min_eigenvalue: float | None = None,
+    max_condition: float | None = None,
+    callback: Callable[..., Any] | None = None,
+    verbose: bool = False,
+    seed: int | None = 0,
+    comm: Any = None,
+    petsc_prefix: str = "mnewton_",
+) -> "OptimizeResult":
+    """Minimise a smooth function by Yang's modified Newton method.
+
+    Each step solves ``(γI + (1 − γ)H) d = −g``, with γ chosen from the extreme eigenvalues of H.
+
+    Parameters
+    ----------
+    fun : callable
+        ``fun(x, *args)`` returns the objective. Outside its domain it may return NaN or infinity.
+    x0 : array_like
+        The start: real, finite and one-dimensional.
+    args : tuple
+        Extra arguments for `fun`, `jac`, `hess` and `hessp`.
+    jac : callable or True
+        ``jac(x, *args)`` returns the gradient. True means that `fun` returns ``(f, gradient)``.
+    hess : callable, optional
+        ``hess(x, *args)`` returns the whole symmetric Hessian: any sparse matrix or array, a
+        LinearOperator, a dense array or a PETSc Mat.
+    hessp : callable, optional
+        ``hessp(x, v, *args)`` returns the Hessian times v, and is used when there is no `hess`. With
+        neither, products come from differences of the gradient.
+    hess_sparsity : sparse matrix or array, optional
+        The Hessian's pattern, from which the matrix is built with a few products.
+    precond : matrix, LinearOperator or callable, optional
+        An SPD approximation of the inverse Hessian, or ``precond(x, shift)`` that returns one for
+        ``H + shift * I`` (``H + shift * M`` under a metric). It selects CG.
+    metric : sparse matrix, LinearOperator, array or PETSc Mat, optional
+        An SPD matrix M, such as a mass matrix, to take the place of I. The gradient is then measured in
+        the M⁻¹ norm, and M is the default preconditioner.
+    near_nullspace : array of shape (n, k), optional
+        Modes of little energy for multigrid, such as the rigid-body modes of elasticity.
+    rule : {"adaptive", "paper"}
+        How γ is chosen. ``"paper"`` is the published algorithm, which is slow on large nonconvex problems.
+    linear_solver : {"auto", "cholmod", "superlu", "dense", "cg", "amg"}
+        ``"auto"`` goes by predicted cost, and may change its mind during a run.
+    gtol : float, optional
+        Stop once ``max|g| ≤ gtol``. The default asks for ``1e-6 * min(1, max|g(x0)|)`` and for x to have
+        settled, or else for a minimiser to rounding.
+    maxiter : int, optional
+        The default is 10,000.
+    max_time : float, optional
+        Seconds. One call of your function, one factorisation or one multigrid set-up is never cut short.
+    min_eigenvalue, max_condition : float, optional
+        The paper's δ and Δ: bounds on the modified Hessian, 1e-8 and 1e12 under ``rule="paper"``. Giving
+        either makes every step compute converged eigenvalues.
+    callback : callable, optional
+        ``callback(xk)`` or ``callback(intermediate_result)``, after each iteration. It may raise
+        StopIteration.
+    verbose : bool
+        Print a row for each iteration. The logger ``"sparse_mnewton"`` gets the same rows at level INFO.
+    seed : int or None
+        For the random vectors. The same input and seed give the same run.
+    comm : mpi4py communicator, optional
+        All vectors are then this rank's slices, and `fun` returns the global value.
+    petsc_prefix : str
+        The PETSc options prefix of the KSP that is used when `hess` returns a Mat.
+
+    Returns
+    -------
+    scipy.optimize.OptimizeResult
+        With ``x fun jac success status message nit nfev njev``; ``nhev`` (Hessians evaluated) and ``nhessp``
+        (products); ``factorizations`` of the modified Hessian, of which ``failed_factorizations`` found it
+        indefinite; ``lambda_min`` and ``lambda_max`` (estimates from inside the last Hessian's spectrum);
+        ``linear_solver`` (the last used); ``timings`` (seconds by stage); and ``history``, a dict for each
+        iteration, with ``fun`` and ``gnorm`` after the step and the ``gamma shift step lambda_min lambda_max
+        linear_solver`` that made it.
+
+    Notes
+    -----
+    Ctrl-C returns the best point so far. An exception in your function propagates, and carries the best
+    point as its attribute ``partial_result``.
+
+    Examples
+    --------
+    >>> from scipy.optimize import rosen, rosen_der, rosen_hess
+    >>> result = minimize(rosen, [-1.2, 1.0], jac=rosen_der, hess=rosen_hess)
+    >>> result.success, result.x.round(6).tolist()
+    (True, [1.0, 1.0])
+    """
+    # These import scipy.optimize, which is slow to load and in turn loads scikit-sparse.
+    from .._method.newton import Run
+    from .._method.report import Reporter
+
+    args = args if isinstance(args, tuple) else (args,)
+    with open_space(comm) as space:
+        with space.together():
+            check_callables(fun, jac, hess, hessp, callback, hess_sparsity)
+            x, seed = start_vector(x0), seed_value(seed)
+            options = read_options(rule, gtol, maxiter, max_time, min_eigenvalue, max_condition)
+            solver = read_solver(linear_solver, precond, near_nullspace, petsc_prefix, x.size)
+            if space.distributed and hess_sparsity is not None:
+                raise ValueError("hess_sparsity does not work with comm. Give hess or hessp, or neither.")
+            solver.check_installed()
+        local = {
+            "hess": hess,
+            "hessp": hessp,
+            "metric": metric,
+            "precond": precond,
+            "near_nullspace": near_nullspace,
+        }
+        space.require_same(
+            vars(options)
+            | {"max_time": None, "linear_solver": linear_solver, "petsc_prefix": petsc_prefix}
+            | {name: value is None for name, value in local.items()}
+        )
+        space.allocate(x.size, seed)
+        if space.n == 0:
+            raise ValueError("x0 is empty. It needs at least one entry.")
+        if metric is not None:
+            space.metric = read_metric(metric, space)
+        space.deadline = space.started + options.max_time
+
+        timings = Timings()
+        objective = Objective(fun, jac, args, space, timings)
+        hessians = Hessians(objective, hess, hessp, hess_sparsity, args, space, solver.prefers_dense(space))
+        reporter = Reporter(space, callback, verbose)
+        nested, token = _NESTED.get(), _NESTED.set(True)
+        try:
+            with closing(
+                Run(objective.start(x), objective, hessians, reporter, space, options, solver, timings)
+            ) as run:
+                # Ctrl-C must reach an outer run, and must not end one rank alone.
+                result = _finish(run, may_catch_interrupt=not (nested or space.distributed))
+        finally:
+            _NESTED.reset(token)
+        reporter.say(result.message)
+        return result
+
+
+def _finish(run: "Run", may_catch_interrupt: bool) -> "OptimizeResult":
+    try:
+        run.iterate()
+    except Stop as stop:
+        return run.result(stop)
+    except BaseException as error:
+        result = run.result(Stop(Status.INTERRUPTED, f"The cause was {type(error).__name__}."))
+        if isinstance(error, KeyboardInterrupt) and may_catch_interrupt:
+            return result
+        vars(error)["partial_result"] = result
+        if result.nit:
+            error.add_note("The best point so far is in this exception's attribute partial_result.")
+        raise

@@ -1,0 +1,49 @@
+"""The method for `scipy.optimize.minimize`."""
+
+import inspect
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from .minimize import minimize
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+
+def mnewton(
+    fun: Callable[..., Any],
+    x0: Any,
+    args: Any = (),
+    *,
+    bounds: Any = None,
+    constraints: Any = (),
+    tol: float | None = None,
+    disp: bool = False,
+    **options: Any,
+) -> "OptimizeResult":
+    """`minimize` as a method for SciPy: ``scipy.optimize.minimize(..., method=mnewton, options={...})``.
+
+    The options are the keywords of `minimize`. SciPy's `tol` stands for `gtol`, and `disp` for `verbose`.
+    Bounds and constraints are refused.
+
+    Examples
+    --------
+    >>> from scipy import optimize
+    >>> result = optimize.minimize(optimize.rosen, [-1.2, 1], jac=optimize.rosen_der, method=mnewton)
+    >>> result.x.round(5).tolist()
+    [1.0, 1.0]
+    """
+    unconstrained = constraints is None or (isinstance(constraints, tuple | list) and not constraints)
+    if bounds is not None or not unconstrained:
+        name = "constraints" if bounds is None else "bounds"
+        raise ValueError(
+            f"mnewton is for unconstrained problems, and cannot honour {name}. "
+            'Remove them, or use method="trust-constr".'
+        )
+    known = list(inspect.signature(minimize).parameters)[3:]
+    if unknown := sorted(set(options) - set(known)):
+        raise TypeError(f"Unknown option {', '.join(unknown)} for mnewton. Choose from {', '.join(known)}.")
+    if options.get("gtol") is None:
+        options["gtol"] = tol
+    options.setdefault("verbose", disp)
+    return minimize(fun, x0, args, **options)

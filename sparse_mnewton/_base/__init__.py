@@ -1,0 +1,1 @@
+"""What every stage stands on: the space of unknowns, operators, kernels and the process."""

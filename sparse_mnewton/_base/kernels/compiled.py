@@ -1,0 +1,175 @@
+"""The loops behind the fused kernels. Each releases the GIL, and each is compiled once and cached."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numba
+import numpy as np
+
+from ..types import Vector
+
+_BLOCK = 512  # rows, whose part of a product stays in the first-level cache
+
+
+def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
+    # Sums may be reordered, but NaN and infinity must survive: the stages look for them.
+    options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder to cache in
+        return numba.njit(**options)(function)
+
+
+@_compiled
+def two_dots(a: Vector, b: Vector, c: Vector, d: Vector) -> tuple[float, float]:
+    ab = cd = 0.0
+    for i in range(a.size):
+        ab += a[i] * b[i]
+        cd += c[i] * d[i]
+    return ab, cd
+
+
+@_compiled
+def axpby(a: float, b: float, x: Vector, y: Vector) -> None:
+    for i in range(x.size):
+        y[i] = a * x[i] + b * y[i]
+
+
+@_compiled
+def cg_update(alpha: float, shift: float, p: Vector, Hp: Vector, Mp: Vector, x: Vector, r: Vector) -> float:
+    rr = 0.0
+    for i in range(p.size):
+        x[i] += alpha * p[i]
+        r[i] -= alpha * (Hp[i] + shift * Mp[i])
+        rr += r[i] * r[i]
+    return rr
+
+
+@_compiled
+def largest_bits(bits: Any) -> int:
+    """Without their signs, floats are ordered as their bits are, with NaN last. That loop vectorises."""
+    largest = 0
+    for i in range(bits.size):
+        largest = max(largest, bits[i] & 0x7FFFFFFFFFFFFFFF)
+    return largest
+
+
+@_compiled
+def rotate(a: float, b: float, c: float, d: float, x: Vector, y: Vector) -> None:
+    for i in range(x.size):
+        x[i], y[i] = a * x[i] + b * y[i], c * x[i] + d * y[i]
+
+
+@_compiled
+def residual(rho: float, Hx: Vector, Mx: Vector, G: Vector, r: Vector) -> tuple[float, float]:
+    rr = rG = 0.0
+    for i in range(r.size):
+        r[i] = Hx[i] - rho * Mx[i]
+        rr += r[i] * r[i]
+        rG += r[i] * G[i]
+    return rr, rG
+
+
+@_compiled
+def csr_product(indices: Any, data: Vector, v: Vector, starts: Any, ends: Any, out: Vector) -> None:
+    for i in range(out.size):
+        total = 0.0
+        for k in range(starts[i], ends[i]):
+            total += data[k] * v[indices[k]]
+        out[i] = total
+
+
+@_compiled
+def mark_offsets(indptr: Any, indices: Any, seen: Any) -> None:
+    for i in range(indptr.size - 1):
+        for k in range(indptr[i], indptr[i + 1]):
+            seen[abs(np.int64(indices[k]) - i)] = True
+
+
+@_compiled
+def gather_diagonals(indptr: Any, indices: Any, data: Vector, slots: Any, diagonals: Vector) -> None:
+    for i in range(indptr.size - 1):
+        for k in range(indptr[i], indptr[i + 1]):
+            offset = np.int64(indices[k]) - i
+            if offset >= 0:
+                diagonals[slots[offset], i] = data[k]
+
+
+@_compiled
+def mask_constant(diagonals: Vector, scales: Vector, masks: Any) -> bool:
+    """Write each diagonal as a scale times zeros and ones, if it holds only one nonzero value."""
+    for slot in range(diagonals.shape[0]):
+        a, mask = diagonals[slot], masks[slot]
+        scales[slot] = 0.0
+        for i in range(a.size):
+            mask[i] = a[i] != 0
+            if a[i] != 0 and a[i] != scales[slot]:
+                if scales[slot] != 0:
+                    return False
+                scales[slot] = a[i]
+    return True
+
+
+@_compiled
+def diagonal_product(
+    main: Vector, offsets: Any, scales: Vector, upper: Any, v: Vector, rows: tuple[int, int], out: Vector
+) -> None:
+    """Some rows of a symmetric product, from the main diagonal and the scaled ones above it."""
+    n = v.size
+    for start in range(rows[0], rows[1], _BLOCK):
+        stop = min(start + _BLOCK, rows[1])
+        y, d, x = out[start:stop], main[start:stop], v[start:stop]
+        for i in range(y.size):
+            y[i] = d[i] * x[i]
+        for slot in range(offsets.size):
+            k, scale = offsets[slot], scales[slot]
+            a, x = upper[slot, start:stop], v[start + k : stop + k]
+            for i in range(max(min(stop, n - k) - start, 0)):
+                y[i] += scale * a[i] * x[i]
+            first = max(start, k)
+            if first < stop:
+                z, a, x = out[first:stop], upper[slot, first - k : stop - k], v[first - k : stop - k]
+                for i in range(z.size):
+                    z[i] += scale * a[i] * x[i]
+
+
+# Gauss–Seidel on a symmetric matrix, from its strict lower triangle alone. Its transpose is applied by
+# scattering, so that each sweep reads half the matrix once.
+
+
+@_compiled
+def lower_triangle(indptr: Any, indices: Any, data: Vector) -> tuple[Any, Any, Vector, Vector]:
+    """The strict lower triangle in CSR, and the inverse of the diagonal."""
+    n = indptr.size - 1
+    starts, inverse = np.zeros(n + 1, indptr.dtype), np.zeros(n)
+    columns, values = np.empty(indices.size, indices.dtype), np.empty(indices.size)
+    count = 0
+    for i in range(n):
+        for k in range(indptr[i], indptr[i + 1]):
+            if indices[k] < i:
+                columns[count], values[count] = indices[k], data[k]
+                count += 1
+            elif indices[k] == i and data[k] != 0:
+                inverse[i] = 1 / data[k]
+        starts[i + 1] = count
+    return starts, columns[:count], values[:count], inverse
+
+
+@_compiled
+def sweep(
+    starts: Any, columns: Any, values: Vector, inverse: Vector, r: Vector, down: bool, x: Vector, b: Vector
+) -> Vector:
+    """Down: x ← (D + L)⁻¹b, with its residual r = −Lᵀx. Up: x ← (D + Lᵀ)⁻¹(b − Lx), with r as scratch."""
+    n = b.size
+    for row in range(n):
+        r[row] = 0.0
+    for step in range(n):
+        i = np.uint64(step if down else n - 1 - step)
+        first, last = starts[i], starts[i + np.uint64(1)]
+        total = b[i] + r[i]  # going down, nothing has been scattered to row i yet
+        for k in range(first, last):
+            total -= values[k] * x[columns[k]]
+        x[i] = total = total * inverse[i]
+        for k in range(first, last):
+            r[columns[k]] -= values[k] * total
+    return r

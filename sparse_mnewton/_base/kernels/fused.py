@@ -1,0 +1,161 @@
+"""The kernels as compiled loops that read each vector once, shared among threads when they are long.
+
+The threads are the call's own. numba's threading layers would outlive it, and abort the process on a fork
+or on two calls at once.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from itertools import pairwise
+from typing import Any, TypeAlias
+
+import numba
+import numpy as np
+from scipy.sparse import csr_array
+
+from ..types import LinearMap, Vector
+from . import compiled
+from .plain import Kernels
+
+_GRAIN = 400_000  # entries for each thread. Less is not worth waking one for.
+_BY_ROWS = 5  # products, up to which gathering the diagonals does not pay
+
+_Diagonals: TypeAlias = tuple[Vector, Any, Vector, Any]  # the main one; offsets, scales and those above
+
+
+class FusedKernels(Kernels):
+    def __init__(self, size: int, threads: bool) -> None:
+        super().__init__(size)
+        self._threads = _thread_count() if threads else 1
+        self._pool = ThreadPoolExecutor(max(self._threads - 1, 1))
+        self._products = 0
+        self._layout: tuple[Any, Any] = (None, None)  # the last pattern, and its diagonals if they are few
+
+    def close(self) -> None:
+        self._pool.shutdown()
+
+    def _share(self, job: Callable[[slice], Any], size: int, entries: int) -> list[Any]:
+        count = min(self._threads, entries // _GRAIN)
+        if count < 2:
+            return [job(slice(0, size))]
+        own, *others = (slice(*ends) for ends in pairwise(size * i // count for i in range(count + 1)))
+        futures = [self._pool.submit(job, part) for part in others]
+        return [job(own), *(future.result() for future in futures)]
+
+    def _each(self, loop: Callable[..., Any], scalars: tuple[float, ...], *vectors: Any) -> list[Any]:
+        size = vectors[0].size
+        if size < 2 * _GRAIN:
+            return [loop(*scalars, *vectors)]
+        return self._share(lambda part: loop(*scalars, *(v[part] for v in vectors)), size, size)
+
+    def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
+        sums: list[float] = []
+        for i in range(0, len(pairs), 2):
+            parts = self._each(compiled.two_dots, (), *pairs[i], *pairs[min(i + 1, len(pairs) - 1)])
+            sums += map(sum, zip(*parts, strict=True))
+        return sums[: len(pairs)]
+
+    def max_abs(self, v: Vector) -> float:
+        return float(np.int64(max(self._each(compiled.largest_bits, (), v.view(np.int64)))).view(np.float64))
+
+    def axpby(self, a: float, x: Vector, b: float, y: Vector) -> None:
+        self._each(compiled.axpby, (a, b), x, y)
+
+    def cg_update(
+        self, alpha: float, shift: float, p: Vector, Hp: Vector, Mp: Vector, x: Vector, r: Vector
+    ) -> float:
+        return sum(self._each(compiled.cg_update, (alpha, shift), p, Hp, Mp, x, r))
+
+    def rotate(self, a: float, b: float, c: float, d: float, x: Vector, y: Vector) -> None:
+        self._each(compiled.rotate, (a, b, c, d), x, y)
+
+    def residual(self, rho: float, Hx: Vector, Mx: Vector, G: Vector) -> tuple[Vector, float, float]:
+        r = np.empty(Hx.size)
+        rr, rG = map(sum, zip(*self._each(compiled.residual, (rho,), Hx, Mx, G, r), strict=True))
+        return r, rr, rG
+
+    def product(self, matrix: csr_array) -> LinearMap:
+        """By rows at first. A stencil's matrix is then gathered by diagonals, which need no indices."""
+        n, diagonals = matrix.shape[0], None
+        due = 1 if self._products > _BY_ROWS else _BY_ROWS  # going by the last matrix
+        out, by_rows, calls = np.empty(n), self.general_product(matrix), 0
+
+        def apply(v: Vector) -> Vector:
+            nonlocal calls, diagonals
+            self._products = calls = calls + 1
+            if calls == due:
+                diagonals = self._diagonals(matrix)
+            elif calls == 4 * _BY_ROWS and diagonals:
+                diagonals = _masked(*diagonals)
+            if diagonals is None:
+                return by_rows(v)
+            self._share(
+                lambda rows: compiled.diagonal_product(*diagonals, v, (rows.start, rows.stop), out),
+                n,
+                matrix.nnz // 4,
+            )
+            return out
+
+        return apply
+
+    def general_product(self, matrix: csr_array) -> LinearMap:
+        indptr, indices, data = _unsigned(matrix)
+        starts, ends, out = indptr[:-1], indptr[1:], np.empty(matrix.shape[0])
+
+        def apply(v: Vector) -> Vector:
+            self._share(
+                lambda rows: compiled.csr_product(indices, data, v, starts[rows], ends[rows], out[rows]),
+                out.size,
+                data.size // 2,
+            )
+            return out
+
+        return apply
+
+    def gauss_seidel(self, matrix: csr_array) -> Any:
+        parts = *compiled.lower_triangle(*_unsigned(matrix)), np.empty(matrix.shape[0])
+        return partial(compiled.sweep, *parts, True), partial(compiled.sweep, *parts, False)
+
+    def iteration_cost(self, matrix: csr_array) -> float:
+        return matrix.nnz * (1.0 if self._offsets(matrix) is None else 0.3) + 1.7 * self.size
+
+    def _offsets(self, matrix: csr_array) -> Any:
+        indptr, indices, _ = _unsigned(matrix)
+        if self._layout[0] is None or not np.may_share_memory(self._layout[0], indices):
+            seen = np.zeros(matrix.shape[0], dtype=bool)
+            seen[0] = True
+            compiled.mark_offsets(indptr, indices, seen)
+            offsets = np.flatnonzero(seen)
+            self._layout = indices, offsets if offsets.size * seen.size <= matrix.nnz else None
+        return self._layout[1]
+
+    def _diagonals(self, matrix: csr_array) -> _Diagonals | None:
+        offsets = self._offsets(matrix)
+        if offsets is None:
+            return None
+        slots = np.zeros(offsets[-1] + 1, dtype=np.uint32)
+        slots[offsets] = np.arange(offsets.size)
+        diagonals = np.zeros((offsets.size, matrix.shape[0]))
+        compiled.gather_diagonals(*_unsigned(matrix), slots, diagonals)
+        return diagonals[0], offsets[1:], np.ones(offsets.size - 1), diagonals[1:]
+
+
+def _masked(main: Vector, offsets: Any, scales: Vector, upper: Vector) -> _Diagonals:
+    """A stencil with constant coefficients needs one byte for each entry off the diagonal."""
+    values, masks = np.empty(offsets.size), np.empty(upper.shape, dtype=np.uint8)
+    is_constant = compiled.mask_constant(upper, values, masks)
+    return (main, offsets, values, masks) if is_constant else (main, offsets, scales, upper)
+
+
+def _unsigned(matrix: csr_array) -> tuple[Any, Any, Vector]:
+    """numba tests every signed index for being negative."""
+    kind = f"u{matrix.indices.itemsize}"
+    return matrix.indptr.view(kind), matrix.indices.view(kind), matrix.data
+
+
+def _thread_count() -> int:
+    """The usual variables limit it. Beyond a few threads, memory is the bottleneck."""
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return min(numba.config.NUMBA_NUM_THREADS, int(asked) if asked.isdigit() and int(asked) else 8)  # type: ignore[attr-defined]

@@ -1,0 +1,104 @@
+"""The space of unknowns, spread over the ranks of an MPI communicator."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, closing, contextmanager
+from typing import Any
+
+import numpy as np
+
+from .extras import require
+from .space import Space
+from .status import Status, Stop
+
+
+class MpiSpace(Space):
+    """Each reduction carries two extra flags, "my time is up" and "I was given bad input".
+
+    So all ranks learn of either together, without a message of its own.
+    """
+
+    distributed = True
+
+    def __init__(self, comm: Any, mpi: Any) -> None:
+        super().__init__()
+        self._comm, self._mpi = comm.Dup(), mpi  # our messages never meet the user's
+        self.rank = comm.rank
+        self._expired = False
+        self._error: BaseException | None = None
+
+    def _reduce(self, values: tuple[float, ...], operation: Any) -> list[float]:
+        buffer = np.array([*values, time.perf_counter() > self.deadline, self._error is not None], float)
+        self._comm.Allreduce(self._mpi.IN_PLACE, buffer, op=operation)
+        *reduced, expired, failed = buffer.tolist()
+        self._expired = expired > 0
+        if failed:
+            self._raise_everywhere()
+        return reduced
+
+    def _raise_everywhere(self) -> None:
+        error, self._error = self._error, None
+        kinds = (StopIteration, KeyboardInterrupt, TypeError, ValueError, ImportError, MemoryError)
+        kind = next((kind for kind in kinds if isinstance(error, kind)), RuntimeError)
+        reports = self._comm.allgather(None if error is None else (kind, str(error)))
+        rank, (kind, text) = next(item for item in enumerate(reports) if item[1] is not None)
+        if error is not None and rank == self.rank:
+            raise error
+        raise kind(f"on rank {rank}: {text}")
+
+    def sum(self, *values: float) -> list[float]:
+        return self._reduce(values, self._mpi.SUM)
+
+    def max(self, value: float) -> float:
+        return self._reduce((math.inf if math.isnan(value) else value,), self._mpi.MAX)[0]
+
+    def poll(self) -> None:
+        if self._expired:
+            raise Stop(Status.TIME_LIMIT)
+
+    def together(self) -> AbstractContextManager[None]:
+        return _Together(self)
+
+    def reject(self, error: BaseException) -> None:
+        self._error = self._error or error
+
+    def require_same(self, settings: dict[str, object]) -> None:
+        roots = self._comm.bcast(settings)
+        with self.together():
+            for name, value in settings.items():
+                if value != roots[name]:
+                    raise ValueError(f"{name} differs between ranks 0 and {self.rank}. Pass the same on all.")
+
+    def close(self) -> None:
+        super().close()
+        self._comm.Free()
+
+
+class _Together:
+    # A class, because a generator would turn a callback's StopIteration into a RuntimeError.
+    def __init__(self, space: MpiSpace) -> None:
+        self._space = space
+
+    def __enter__(self) -> None:
+        pass
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is not None:
+            self._space.reject(error)
+        self._space.sum()
+
+
+@contextmanager
+def open_space(comm: Any) -> Iterator[Space]:
+    """The space for one call. NumPy's floating-point warnings are off inside: the stages test values."""
+    space = Space()
+    if comm is not None:
+        mpi = require("mpi4py.MPI", "mpi", "comm")
+        comm = comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+        if not isinstance(comm, mpi.Intracomm):
+            raise TypeError(f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not {comm!r}.")
+        if comm.size > 1:
+            space = MpiSpace(comm, mpi)
+    with closing(space), np.errstate(all="ignore"):
+        yield space

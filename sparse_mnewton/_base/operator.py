@@ -1,0 +1,150 @@
+"""A symmetric operator in the one form that the stages use, whatever form the user gave."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .inputs import as_operator, is_petsc, user_map
+from .space import Space
+from .types import EPS, LinearMap, Vector
+
+_ASYMMETRY = 1e-3  # relative. Less than this is taken for inexact arithmetic, such as differences.
+
+
+@dataclass
+class Operator:
+    """Products always, and the entries where they exist."""
+
+    product: LinearMap  # its result is valid until the next product, and must not be written to
+    matrix: Any = None  # canonical CSR, a dense array, a PETSc Mat, or None
+    pattern: object = None  # the same object for as long as a sparse pattern holds
+    noise: float = EPS  # the relative error of a product
+    count: int = 0
+
+    def __call__(self, v: Vector) -> Vector:
+        self.count += 1
+        return self.product(v)
+
+    def to_dense(self, n: int) -> Vector:
+        """The entries of a small operator."""
+        if sparse.issparse(self.matrix):
+            return self.matrix.toarray()
+        if isinstance(self.matrix, np.ndarray):
+            return self.matrix
+        columns = np.array([self(unit).copy() for unit in np.eye(n)])
+        self.matrix = (columns + columns.T) / 2
+        self.product = self.matrix.dot
+        return self.matrix
+
+
+class OperatorReader:
+    """Reads a sequence of the user's matrices, and repeats no work while their pattern holds."""
+
+    def __init__(self, space: Space, name: str, dense: bool = False) -> None:
+        """With `dense`, sparse matrices are made dense, which saves time when they are small."""
+        self._space, self._name, self._dense = space, name, dense
+        self._pattern: tuple[Any, Any] | None = None
+        self._symmetric = False  # a matrix of this pattern, not merely diagonal, has passed the test
+        self._reads = 0
+
+    def read(self, value: Any) -> Operator:
+        space = self._space
+        with space.together():
+            if is_petsc(value):
+                from .petsc import has_entries, mat_product
+
+                product = mat_product(value, space, self._name)
+                operator = Operator(product, value if has_entries(value) else None)
+            else:
+                operator = self._wrap(as_operator(value, space.shape, self._name))
+        if space.distributed and not is_petsc(value):
+            operator.matrix = None  # one rank's diagonal block
+        return self.checked(operator)
+
+    def checked(self, operator: Operator) -> Operator:
+        """The operator, after a symmetry test where one is due."""
+        self._reads += 1
+        if isinstance(operator.matrix, np.ndarray):
+            return operator
+        if sparse.issparse(operator.matrix):
+            if not self._symmetric:
+                self._symmetric = self._test_sparse(operator.matrix)
+        elif self._reads in (1, 8, 64, 512):
+            require_symmetry(operator, self._space, self._name)
+        return operator
+
+    def _wrap(self, value: Any) -> Operator:
+        if sparse.issparse(value) and self._dense:
+            value = value.toarray()
+        elif sparse.issparse(value):
+            matrix = self._canonical(value)
+            return Operator(self._space.kernels.product(matrix), matrix, self._pattern)
+        if not isinstance(value, np.ndarray):
+            return Operator(user_map(value.matvec, self._space, self._name))
+        skew = value - value.T
+        if not skew.any():
+            return Operator(value.dot, value)
+        if np.abs(skew).max() > _ASYMMETRY * np.abs(value).max() or _one_triangle(value):
+            raise _asymmetry_error(self._name)
+        matrix = value - skew / 2
+        return Operator(matrix.dot, matrix)
+
+    def _canonical(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """Sorted and without duplicates, on index arrays of our own."""
+        if not self._has_pattern(matrix):
+            matrix = sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape)
+            if not matrix.has_canonical_format:  # asked of a new object: the user's flag may be stale
+                matrix = matrix.copy()
+                matrix.sum_duplicates()
+            if not self._has_pattern(matrix):
+                index = np.int32 if max(matrix.nnz, matrix.shape[0]) < 2**31 else np.int64
+                self._pattern = matrix.indices.astype(index), matrix.indptr.astype(index)
+                self._symmetric = False
+        assert self._pattern is not None
+        matrix = sparse.csr_array((np.ascontiguousarray(matrix.data), *self._pattern), shape=matrix.shape)
+        matrix.has_canonical_format = True
+        return matrix
+
+    def _has_pattern(self, matrix: sparse.csr_array) -> bool:
+        return self._pattern is not None and all(
+            map(np.array_equal, self._pattern, (matrix.indices, matrix.indptr))
+        )
+
+    def _test_sparse(self, matrix: sparse.csr_array) -> bool:
+        """Compare the off-diagonal parts of Av and Aᵀv. False if there are none to compare."""
+        v = self._space.rng.uniform(-1, 1, matrix.shape[0])
+        product = matrix @ v
+        rounding = 100 * EPS * np.abs(product).max()
+        coupling = np.abs(product - matrix.diagonal() * v).max()
+        if np.abs(product - matrix.T @ v).max() > _ASYMMETRY * coupling + rounding:
+            raise _asymmetry_error(self._name)
+        return bool(coupling > 1e3 * rounding)
+
+
+def require_symmetry(operator: Operator, space: Space, name: str) -> None:
+    """For random u and v, uᵀAv − vᵀAu is about ‖A − Aᵀ‖ and ‖Au‖ about ‖A‖, in the Frobenius norm."""
+    u, v = space.random(), space.random()
+    Au = operator(u)
+    scale = space.max_abs(Au)
+    if not 0 < scale < math.inf:
+        return
+    Au = Au / scale
+    vAu, size, uAv = space.dots((v, Au), (Au, Au), (u, operator(v)))
+    if abs(vAu - uAv / scale) > _ASYMMETRY * math.sqrt(size):
+        raise _asymmetry_error(name)
+
+
+def _one_triangle(matrix: Vector) -> bool:
+    if np.triu(matrix, 1).any() and np.tril(matrix, -1).any():
+        return False
+    return bool(np.abs(matrix - matrix.T).max() > 100 * EPS * np.abs(matrix).max())
+
+
+def _asymmetry_error(name: str) -> ValueError:
+    return ValueError(
+        f"{name} is not symmetric. If it holds one triangle only, give the full matrix; "
+        "check_derivatives tests a Hessian."
+    )

@@ -1,0 +1,42 @@
+"""PETSc's vectors and matrices, on this rank's slices. Import it only once the user has passed one."""
+
+from typing import Any
+
+import numpy as np
+from petsc4py import PETSc
+
+from .space import Space
+from .types import LinearMap, Vector
+
+
+def has_entries(mat: Any) -> bool:
+    return mat.getType() not in ("python", "shell", "mffd")
+
+
+def mat_product(mat: Any, space: Space, name: str) -> LinearMap:
+    """Checks the Mat without communicating, and returns v ↦ mat v on slices."""
+    if not isinstance(mat, PETSc.Mat):
+        raise TypeError(f"{name} is a PETSc {type(mat).__name__}. It must be a Mat.")
+    if mat.getSizes() != ((space.size, space.n),) * 2:
+        raise ValueError(
+            f"{name} has (local, global) sizes {mat.getSizes()}, but x0 has {(space.size, space.n)}. "
+            "Give each rank the entries of x0 that match its rows, and pass comm."
+        )
+    if not mat.isAssembled():
+        raise ValueError(f"{name} is not assembled. Call its assemble() first.")
+    return on_slices(mat.mult, mat)
+
+
+def on_slices(apply: Any, mat: Any) -> LinearMap:
+    """A PETSc map from Vec to Vec, on NumPy arrays that are not copied."""
+    comm, sizes = mat.getComm(), mat.getSizes()[0]
+
+    def mapped(v: Vector) -> Vector:
+        image = np.zeros(v.size)
+        pair = [PETSc.Vec().createWithArray(array, sizes, comm=comm) for array in (v, image)]
+        apply(*pair)
+        for vec in pair:
+            vec.destroy()
+        return image
+
+    return mapped

@@ -1,0 +1,136 @@
+"""The space of unknowns: inner products, random vectors and the clock.
+
+The stages get every global number from here. A metric or an MPI communicator changes this object, and
+not the algorithm.
+"""
+
+import math
+import time
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+
+from .kernels import kernels_for
+from .status import Status, Stop
+from .types import LinearMap, Vector
+
+
+@dataclass(frozen=True)
+class Metric:
+    """An SPD matrix M. Both maps return new arrays."""
+
+    apply: LinearMap
+    solve: LinearMap
+    matrix: Any  # CSR, a PETSc Mat, or None when only products exist
+
+
+class Space:
+    """Vectors held whole by one process."""
+
+    distributed = False
+    rank = 0
+
+    def __init__(self) -> None:
+        self.started = time.perf_counter()
+        self.deadline = math.inf
+        self.metric: Metric | None = None
+
+    def allocate(self, size: int, seed: int | None) -> None:
+        self.size = size  # the unknowns held here
+        self.shape = size, size  # of an operator on them
+        self.n = int(self.sum(size)[0])  # and in all
+        self.rng = np.random.default_rng(None if seed is None else [seed, self.rank])
+        self.kernels = kernels_for(size, threads=not self.distributed)
+
+    # What a communicator replaces.
+
+    def sum(self, *values: float) -> list[float]:
+        return list(values)
+
+    def max(self, value: float) -> float:
+        """The largest value on any rank, with NaN counted as +∞."""
+        return math.inf if math.isnan(value) else value
+
+    def poll(self) -> None:
+        """End the run if its time is up. Every inner loop calls this."""
+        if time.perf_counter() > self.deadline:
+            raise Stop(Status.TIME_LIMIT)
+
+    def together(self) -> AbstractContextManager[None]:
+        """A block without communication, whose exception on one rank is raised on all."""
+        return nullcontext()
+
+    def reject(self, error: Exception) -> None:
+        """Raise an input error now, or on all ranks at the next reduction."""
+        raise error
+
+    def require_same(self, settings: dict[str, object]) -> None:
+        """Refuse settings that differ between ranks, which would then part ways."""
+
+    # What is built on those.
+
+    def dots(self, *pairs: tuple[Vector, Vector]) -> list[float]:
+        """Several Euclidean inner products, in one reduction."""
+        return self.sum(*self.kernels.dots(*pairs))
+
+    def dot(self, a: Vector, b: Vector) -> float:
+        return self.dots((a, b))[0]
+
+    def max_abs(self, v: Vector) -> float:
+        return self.max(self.kernels.max_abs(v))
+
+    def any(self, flag: bool) -> bool:
+        return self.max(float(flag)) > 0
+
+    def is_late(self) -> bool:
+        """For loops inside another library, which make no reduction of ours."""
+        return self.any(time.perf_counter() > self.deadline)
+
+    def mass(self, v: Vector) -> Vector:
+        """Mv, which is v itself without a metric."""
+        return v if self.metric is None else self.metric.apply(v)
+
+    def riesz(self, g: Vector) -> Vector:
+        """M⁻¹g, which is g itself without a metric."""
+        return g if self.metric is None else self.metric.solve(g)
+
+    def norm(self, v: Vector) -> float:
+        return math.sqrt(max(self.dot(v, self.mass(v)), 0.0))
+
+    def dual_norm(self, g: Vector) -> float:
+        return math.sqrt(max(self.dot(g, self.riesz(g)), 0.0))
+
+    def gradient_norm(self, g: Vector) -> float:
+        """What gtol bounds: max|g|, or the M⁻¹ norm under a metric. It is +∞ for a non-finite g."""
+        largest = self.max_abs(g)
+        if self.metric is None or not 0 < largest < math.inf:
+            return largest
+        return largest * self.dual_norm(g / largest)
+
+    def euclidean(self) -> "Space":
+        """A view without the metric, for short inner solves. It leaves the clock to its caller."""
+        return cast(Space, _EuclideanView(self))
+
+    def random(self) -> Vector:
+        """Independent standard normal entries."""
+        return self.rng.standard_normal(self.size)
+
+    def close(self) -> None:
+        if hasattr(self, "kernels"):
+            self.kernels.close()
+
+
+class _EuclideanView:
+    metric = None
+    mass = riesz = staticmethod(lambda v: v)
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+
+    def poll(self) -> None:
+        pass
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._space, name)

@@ -1,0 +1,1 @@
+"""The method: the main loop, γ, forcing, the line search, negative curvature and stopping."""

@@ -1,0 +1,136 @@
+"""A strong Wolfe line search that backs off from non-finite values and goes by slopes where f is flat."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Generic, TypeVar
+
+from .._base.status import Status
+
+T = TypeVar("T")
+
+SUFFICIENT = 1e-4  # the paper's σ₁
+CURVATURE = 0.9  # the paper's σ₂
+_FLAT = 1e-12  # a change in f below this share of |f| may be rounding
+_MAX_TRIALS = 100
+
+
+@dataclass(frozen=True)
+class Line(Generic[T]):
+    """φ(α) = f(x + αd)."""
+
+    value: Callable[[float], float]
+    slope: Callable[[], tuple[float, T]]  # φ′ at the α last given to `value`, and the point there
+    f0: float
+    slope0: float
+    bend: float = 0.0  # φ″(0), where the step relies on its being negative
+    shortest: float = 0.0  # a smaller change in α does not move x
+    longest: float = math.inf  # f still falling here counts as unbounded
+    trust_slopes: float = 0.0  # up to this α, f is too noisy to overrule the slope
+
+
+@dataclass(frozen=True)
+class Found(Generic[T]):
+    """A step, a reason why there is none, or for UNBOUNDED both."""
+
+    alpha: float = 0.0
+    point: T | None = None
+    failure: Status | None = None
+
+
+@dataclass(frozen=True)
+class _Trial:
+    alpha: float
+    f: float
+    slope: float | None = None
+
+
+def line_search(line: Line[T], alpha: float, flatten: float, extend: float) -> Found[T]:
+    """Find α with sufficient decrease and −`extend` |φ′(0)| ≤ φ′(α) ≤ `flatten` |φ′(0)|.
+
+    `low` is always a point of sufficient decrease at which φ is falling, and `high` a point beyond a
+    minimiser of φ. If the bracket closes without such an α, the best decrease found is returned.
+    Bounds tighter than σ₂ are given up after a few trials inside the bracket.
+    """
+    low, high = _Trial(0.0, line.f0, line.slope0), None
+    before, best, best_f = low, Found[T](), line.f0
+    noise = _FLAT * abs(line.f0)
+    blocked, contradictions, zooms, width = False, 0, 0, math.inf
+
+    for _ in range(_MAX_TRIALS):
+        f = line.value(alpha)
+        expected = line.slope0 + alpha * line.bend
+        fall = alpha * (line.slope0 + expected) / 2
+        decreased = f <= line.f0 + SUFFICIENT * fall and f < low.f
+        flat = (abs(f - low.f) <= noise and f <= line.f0 + noise) or alpha <= line.trust_slopes
+        trial = _Trial(alpha, f)
+        if math.isfinite(f) and (decreased or flat):
+            slope, point = line.slope()
+            if not math.isfinite(slope):
+                trial = _Trial(alpha, math.inf)
+            else:
+                trial = _Trial(alpha, f, slope)
+                # Where f is flat, these are Hager and Zhang's approximate Wolfe conditions.
+                if extend * expected <= slope <= -flatten * (expected if decreased else line.slope0) and (
+                    decreased or slope < 0 or not line.bend
+                ):
+                    return Found(alpha, point)
+                if decreased and f < best_f - noise:
+                    best, best_f = Found(alpha, point), f
+        blocked = not math.isfinite(trial.f) or (blocked and trial.slope is not None)
+        contradictions += math.isfinite(f) and -fall > 100 * noise and -fall / 100 < f - line.f0 < -4 * fall
+
+        if trial.slope is None or trial.slope >= 0:
+            high = trial
+        else:
+            before, low = low, trial
+        if high is None:
+            if alpha >= line.longest:
+                return replace(best, failure=Status.UNBOUNDED if best.point else Status.LINE_SEARCH_FAILED)
+            alpha = min(_extrapolate(before, low), line.longest)
+            continue
+        gap = high.alpha - low.alpha
+        if gap <= max(line.shortest, (1e-2 if blocked else 1e-6) * low.alpha):
+            break
+        alpha = low.alpha + gap * (0.5 if gap > 0.7 * width else _interpolate(low, high, noise))
+        width, zooms = gap, zooms + 1
+        if zooms == 2:
+            flatten = extend = CURVATURE
+
+    if (best.point is not None or blocked) and high and high.f == -math.inf:
+        return replace(best, failure=Status.UNBOUNDED)
+    if best.point is not None:
+        return best
+    if blocked:
+        return Found(failure=Status.NON_FINITE)
+    return Found(failure=Status.LINE_SEARCH_FAILED if contradictions >= 3 else Status.PRECISION_EXHAUSTED)
+
+
+def _extrapolate(before: _Trial, low: _Trial) -> float:
+    """Where the secant of the slopes reaches zero, within two to ten times the step."""
+    assert before.slope is not None and low.slope is not None
+    if low.slope <= before.slope:
+        return (4 if before.alpha == 0 else 10) * low.alpha
+    root = low.alpha + (low.alpha - before.alpha) * low.slope / (before.slope - low.slope)
+    return min(max(root, 1.5 * low.alpha), 10 * low.alpha)
+
+
+def _interpolate(low: _Trial, high: _Trial, noise: float) -> float:
+    """The minimiser of a model of φ, as a share of the way from low to high, kept off both ends."""
+    assert low.slope is not None
+    if not math.isfinite(high.f):
+        return 0.2 if low.alpha == 0 else 0.5
+    gap, rise = high.alpha - low.alpha, high.f - low.f
+    s0 = low.slope * gap
+    if high.slope is None:
+        share = -s0 / (2 * (rise - s0)) if rise > s0 else 0.5
+    else:
+        s1 = high.slope * gap
+        if s1 == s0:
+            return 0.5
+        share = s0 / (s0 - s1)
+        if abs(rise) > noise:  # the cubic through both values and slopes
+            theta = s0 + s1 - 3 * rise
+            root = math.hypot(theta, math.sqrt(-s0) * math.sqrt(s1))
+            share = 1 - (s1 + root - theta) / (s1 - s0 + 2 * root)
+    return min(max(share, 0.1), 0.9) if math.isfinite(share) else 0.5

@@ -1,0 +1,86 @@
+"""What a run shows while it goes: the history, the table, the log and the callback."""
+
+import inspect
+import logging
+import time
+from collections.abc import Callable
+from typing import Any
+
+from scipy.optimize import OptimizeResult
+
+from .._base.space import Space
+from .._base.status import Status, Stop
+from .._problem.objective import Point
+from .gamma import gamma_of
+from .step import Step
+
+_LOG = logging.getLogger("sparse_mnewton")
+_HEADER = (
+    f"{'iter':>5} {'f':>17} {'|g|':>9} {'gamma':>9} {'step':>9} {'lambda_min':>10} {'lambda_max':>10} "
+    f"{'solver':>8} {'products':>8} {'seconds':>8}"
+)
+
+
+class Reporter:
+    def __init__(self, space: Space, callback: Callable[..., Any] | None, verbose: bool) -> None:
+        self._space, self._callback = space, callback
+        self._prints = verbose and space.rank == 0
+        self._logs = _LOG.isEnabledFor(logging.INFO) and space.rank == 0
+        self._wants_result = callback is not None and _takes_result(callback)
+        self.history: list[dict[str, Any]] = []
+
+    def say(self, line: str) -> None:
+        if self._prints:
+            print(line, flush=True)
+        if self._logs:
+            _LOG.info("%s", line)
+
+    def start(self, point: Point) -> None:
+        self.say(_HEADER)
+        self.say(f"{0:5d} {point.f:17.10e} {point.gnorm:9.2e}")
+
+    def iteration(self, point: Point, step: Step, alpha: float, solver: str | None, products: int) -> None:
+        row: dict[str, Any] = {
+            "fun": point.f,
+            "gnorm": point.gnorm,
+            "gamma": gamma_of(step.shift),
+            "shift": step.shift,
+            "step": alpha,
+            "lambda_min": step.spectrum.lowest,
+            "lambda_max": step.spectrum.highest,
+            "linear_solver": solver,
+        }
+        self.history.append(row)
+        if self._prints or self._logs:
+            self.say(
+                f"{len(self.history):5d} {point.f:17.10e} {point.gnorm:9.2e} {row['gamma']:9.2e} "
+                f"{alpha:9.2e} {row['lambda_min']:10.2e} {row['lambda_max']:10.2e} {solver:>8} "
+                f"{products:8d} {time.perf_counter() - self._space.started:8.2f}"
+            )
+        self._call_back(point, row)
+
+    def _call_back(self, point: Point, row: dict[str, Any]) -> None:
+        # The callback may communicate, and may be given on some ranks only. Its wish to stop is shared.
+        wish = 0
+        try:
+            if self._callback and self._wants_result:
+                state = OptimizeResult(row, x=point.x.copy(), jac=point.g.copy(), nit=len(self.history))
+                self._callback(intermediate_result=state)
+            elif self._callback:
+                self._callback(point.x.copy())
+        except StopIteration:
+            wish = Status.CALLBACK
+        except KeyboardInterrupt:
+            if not self._space.distributed:
+                raise
+            wish = Status.INTERRUPTED
+        if wish := int(self._space.max(wish)):
+            raise Stop(Status(wish))
+
+
+def _takes_result(callback: Callable[..., Any]) -> bool:
+    """SciPy's convention: the one parameter is named `intermediate_result`."""
+    try:
+        return set(inspect.signature(callback).parameters) == {"intermediate_result"}
+    except (TypeError, ValueError):
+        return False

@@ -1,0 +1,91 @@
+"""The Hessian at a point, from `hess`, from `hessp` or from differences of the gradient."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._base.inputs import user_map
+from .._base.operator import Operator, OperatorReader
+from .._base.space import Space
+from .._base.status import non_finite_hessian
+from .._base.types import EPS, Vector
+from .objective import Objective, Point
+
+_DIFFERENCE_STEP = math.sqrt(EPS)
+_DIFFERENCE_NOISE = 1e-7
+
+
+class Hessians:
+    def __init__(
+        self,
+        objective: Objective,
+        hess: Callable[..., Any] | None,
+        hessp: Callable[..., Any] | None,
+        sparsity: Any,
+        args: tuple[Any, ...],
+        space: Space,
+        dense: bool,
+    ) -> None:
+        self._objective, self._hess, self._hessp = objective, hess, hessp
+        self._args, self._space = args, space
+        self._reader = OperatorReader(space, f"The Hessian from {'hess' if hess else 'hessp'}", dense)
+        self._sparsity = None
+        if sparsity is not None:
+            from .sparsity import SparsityPattern
+
+            self._sparsity = SparsityPattern(sparsity, space.n)
+        self._current: Operator | None = None
+        self._products = 0
+        self.nhev = 0
+
+    @property
+    def products(self) -> int:
+        return self._products + (self._current.count if self._current else 0)
+
+    def at(self, point: Point) -> Operator:
+        self._products, self._current = self.products, None
+        self._current = hessian = self._evaluate(point)
+        entries = hessian.matrix.data if sparse.issparse(hessian.matrix) else hessian.matrix
+        if isinstance(entries, np.ndarray) and not math.isfinite(entries.sum()):
+            raise non_finite_hessian()
+        return hessian
+
+    def _evaluate(self, point: Point) -> Operator:
+        space, x, hessp = self._space, point.x.copy(), self._hessp
+        if self._hess is not None:
+            self.nhev += 1
+            return self._reader.read(self._hess(x, *self._args))
+        if hessp is None:
+            products = Operator(_Differences(self._objective, point, space), noise=_DIFFERENCE_NOISE)
+        else:
+            products = Operator(user_map(lambda v: hessp(x, v, *self._args), space, "hessp"))
+        if self._sparsity is None:
+            return products if hessp is None else self._reader.checked(products)
+        self.nhev += 1
+        matrix = self._sparsity.recover(products, 0.0 if hessp else products.noise, space.rng)
+        hessian = self._reader.read(matrix)
+        hessian.noise, hessian.count = products.noise, products.count
+        return hessian
+
+
+class _Differences:
+    """Hv ≈ (g(x + hv) − g(x)) / h, with h small against each unknown that v moves."""
+
+    def __init__(self, objective: Objective, point: Point, space: Space) -> None:
+        self._objective, self._point, self._space = objective, point, space
+        self._weights = 1 / (1 + np.abs(point.x))
+
+    def __call__(self, v: Vector) -> Vector:
+        self._space.poll()
+        size = self._space.max_abs(v * self._weights)
+        if size == 0:
+            return np.zeros_like(v)
+        for step in (1, -1, 1e-3):  # the others serve at the edge of the domain
+            h = step * _DIFFERENCE_STEP / size
+            product = (self._objective.gradient(self._point.x + h * v) - self._point.g) / h
+            if math.isfinite(self._space.max(abs(float(product.sum())))):
+                return product
+        raise non_finite_hessian()

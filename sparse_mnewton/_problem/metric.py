@@ -1,0 +1,100 @@
+"""The user's `metric`, tested for being SPD and equipped with a solver."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._base.inputs import as_operator, is_petsc
+from .._base.operator import Operator, OperatorReader
+from .._base.space import Metric, Space
+from .._base.status import Stop
+from .._base.types import LinearMap, Vector
+from .._direction.amg import Hierarchy
+from .._direction.cg import BadPreconditioner, ConjugateGradients, iteration_limit, probe
+from .._direction.cholmod import best_factoriser
+from .._direction.system import Goal, Indefinite, System
+
+_TOLERANCE = 1e-12
+_FLOPS_PER_ENTRY = 2e4  # of M. A dearer factor loses to CG, which solves a mass matrix in a few dozen steps.
+
+
+def read_metric(value: Any, space: Space) -> Metric:
+    with space.together():
+        if not is_petsc(value):
+            value = as_operator(value, space.shape, "metric")
+            if sparse.issparse(value) or isinstance(value, np.ndarray):
+                value = sparse.csr_array(value, copy=True)
+    try:
+        M = OperatorReader(space, "metric").read(value)
+        solve = _inverse(System(space.euclidean(), M, 0.0, np.empty(0)))
+    except (Indefinite, BadPreconditioner, Stop):
+        raise _not_spd() from None
+    return Metric(lambda v: M(v).copy(), solve, M.matrix)
+
+
+def _inverse(system: System) -> LinearMap:
+    space, matrix = system.space, system.hessian.matrix
+    precondition: LinearMap | None = None
+    if matrix is not None:
+        diagonal = matrix.getDiagonal().array.copy() if is_petsc(matrix) else matrix.diagonal()
+        if space.any(not ((diagonal > 0) & (diagonal < math.inf)).all()):
+            raise Indefinite()
+        precondition = partial(np.multiply, 1 / diagonal)
+    if sparse.issparse(matrix):
+        if not np.isfinite(matrix.data).all():
+            raise Indefinite()
+        if matrix.nnz == space.n and precondition:
+            return precondition
+        if factor := _factor(system):
+            return factor
+    limit = iteration_limit(space.n)
+    if not probe(system, precondition, 100)[1]:
+        if matrix is not None:
+            precondition = _multigrid(system.hessian, space)
+        if not probe(system, precondition, limit)[1]:
+            raise Indefinite()
+
+    def solve(b: Vector) -> Vector:
+        if not math.isfinite(space.max_abs(b)):
+            return b.copy()
+        try:
+            cg = ConjugateGradients(system, b, Goal(_TOLERANCE), precondition)
+            cg.run(limit)
+        except (Indefinite, BadPreconditioner):
+            raise _not_spd() from None
+        return cg.x
+
+    return solve
+
+
+def _factor(system: System) -> LinearMap | None:
+    direct = best_factoriser()
+    try:
+        if direct.slowness * direct.predict(system).flops > _FLOPS_PER_ENTRY * system.hessian.matrix.nnz:
+            return None
+        inverse = direct.factorise(system)
+    except MemoryError:
+        return None
+    # A singular matrix can pass by rounding. Its inverse then blows a random vector up.
+    root = np.sqrt(system.diagonal())
+    if np.abs(root * inverse(root * system.space.random())).max() > 1e13 / math.sqrt(system.space.n):
+        raise Indefinite()
+    return inverse
+
+
+def _multigrid(M: Operator, space: Space) -> LinearMap:
+    if is_petsc(M.matrix):
+        from .._direction.petsc import multigrid_cycle
+
+        return multigrid_cycle(M.matrix)
+    return Hierarchy(M.matrix, None, space.kernels).cycle_for(M.matrix)
+
+
+def _not_spd() -> ValueError:
+    return ValueError(
+        "metric is not symmetric positive definite (SPD), or not finite. Give a mass matrix or the like, "
+        "without the rows and columns of constrained unknowns."
+    )

@@ -1,0 +1,1 @@
+"""What is built on the solver or beside it."""

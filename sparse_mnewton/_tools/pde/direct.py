@@ -1,0 +1,48 @@
+"""The default solver for the state Jacobian: CHOLMOD where it applies, and SuperLU elsewhere."""
+
+from functools import partial
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.linalg import splu
+
+from ..._base.operator import Operator
+from ..._base.space import Space
+from ..._base.types import LinearMap
+from ..._direction.cholmod import CholmodSolver, has_cholmod
+from ..._direction.system import Indefinite, System
+
+
+class DefaultSolver:
+    def __init__(self) -> None:
+        self._cholmod = CholmodSolver(lasting=True) if has_cholmod() else None  # keeps its analysis
+
+    def __call__(self, A: sparse.csr_array, symmetric: bool) -> tuple[LinearMap, LinearMap]:
+        """Return solves with A and with its transpose."""
+        diagonal = A.diagonal()
+        # A saddle-point matrix needs pivots off the diagonal, which would ruin a symmetric ordering.
+        if symmetric and (diagonal.min() > 0 or diagonal.max() < 0):
+            solve = self._cholesky(A) or _symmetric_lu(A)
+            return solve, solve
+        lu = splu(A.tocsc())
+        return lu.solve, partial(lu.solve, trans="T")
+
+    def _cholesky(self, A: sparse.csr_array) -> LinearMap | None:
+        """CHOLMOD's solve, if it is installed and A is positive definite."""
+        if self._cholmod is None:
+            return None
+        A.sum_duplicates()  # in our own copy
+        try:
+            return self._cholmod.factorise(System(Space(), Operator(A.dot, A), shift=0.0, x=np.empty(0)))
+        except Indefinite:
+            return None
+
+
+def _symmetric_lu(A: sparse.csr_array) -> LinearMap:
+    # Minimum degree breaks ties by index: on a refined mesh, a banded numbering halves its fill.
+    order = reverse_cuthill_mckee(A, symmetric_mode=True)
+    back = np.argsort(order)
+    options = {"SymmetricMode": True}
+    lu = splu(A[order][:, order].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, options=options)
+    return lambda b: lu.solve(b[order])[back]

@@ -1,0 +1,160 @@
+"""The public face of the adjoint method, and its memory of recent points."""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..._base.inputs import start_vector
+from ..._base.types import Vector
+from .linear import Factorizer, Solver, StateSolveError
+from .model import Blocks, Matrix, Model, Pair, own_vector
+from .point import Point
+from .state import solve_state
+
+
+class ReducedProblem:
+    """Turn "minimise J(u, m) subject to R(u, m) = 0" into `fun`, `jac` and `hessp` of m alone.
+
+    The state u(m) comes from a damped Newton iteration, started from a recent solution, and the
+    derivatives of J(u(m), m) from the adjoint method. The adjoint and all Hessian products at a
+    point share one factorisation, and so does the state if R is linear in u.
+
+    Parameters
+    ----------
+    objective : callable
+        ``objective(u, m)`` returns J.
+    gradient : callable
+        ``gradient(u, m)`` returns the partial derivatives ``(dJ/du, dJ/dm)``.
+    residual : callable
+        ``residual(u, m)`` returns R, of the same length as u.
+    state_jacobian, parameter_jacobian : callable or matrix
+        dR/du and dR/dm: functions of ``(u, m)``, or the matrices themselves if constant. A matrix
+        may be sparse, dense, or a `LinearOperator` with `matvec` and `rmatvec`.
+    u0 : array_like
+        The first guess of the state.
+    objective_hessian : callable or tuple, optional
+        The second derivatives ``(uu, um, mm)`` of J, or a function of ``(u, m)`` that returns them.
+        ``um`` has a row for each entry of u, and None stands for a zero block. By default they are
+        differences of `gradient`.
+    residual_hessian : callable or tuple, optional
+        ``residual_hessian(u, m, p)`` returns the same three blocks for ``p @ R(u, m)``. By default
+        they are differences of the two Jacobians, which are then evaluated at least four times
+        for each product.
+    solver : callable, optional
+        ``solver(A)`` prepares to solve with the state Jacobian and returns ``solve(b)``, or the pair
+        ``(solve, solve_transposed)``. If it returns only ``solve`` and A is not symmetric, it is also
+        called on ``A.T``. It reports failure by RuntimeError, LinAlgError or NaN. The default is
+        CHOLMOD if it is installed and A is symmetric positive definite, and otherwise SuperLU.
+
+    Attributes
+    ----------
+    pde_solves : int
+        Linear solves with the state Jacobian or its transpose so far, Newton's included.
+    factorizations : int
+        Factorisations, or calls of `solver`, so far.
+
+    Examples
+    --------
+    Find the source m that brings the solution of ``u + u**3 = m`` closest to 1:
+
+    >>> import numpy as np
+    >>> problem = ReducedProblem(
+    ...     objective=lambda u, m: np.sum((u - 1) ** 2) / 2,
+    ...     gradient=lambda u, m: (u - 1, np.zeros_like(m)),
+    ...     residual=lambda u, m: u + u**3 - m,
+    ...     state_jacobian=lambda u, m: np.diag(1 + 3 * u**2),
+    ...     parameter_jacobian=-np.eye(2),
+    ...     u0=np.zeros(2),
+    ... )
+    >>> problem.state([2.0, 10.0]).round(8)
+    array([1., 2.])
+    >>> problem.hessp([2.0, 2.0], [16.0, 32.0]).round(8)
+    array([1., 2.])
+    """
+
+    def __init__(
+        self,
+        objective: Callable[[Vector, Vector], float],
+        gradient: Callable[[Vector, Vector], Pair],
+        residual: Callable[[Vector, Vector], Vector],
+        state_jacobian: Callable[[Vector, Vector], Matrix] | Matrix,
+        parameter_jacobian: Callable[[Vector, Vector], Matrix] | Matrix,
+        u0: ArrayLike,
+        *,
+        objective_hessian: Callable[[Vector, Vector], Blocks] | Blocks | None = None,
+        residual_hessian: Callable[[Vector, Vector, Vector], Blocks] | Blocks | None = None,
+        solver: Solver | None = None,
+    ) -> None:
+        self._model = Model(
+            objective, gradient, residual, state_jacobian, parameter_jacobian,
+            objective_hessian, residual_hessian,
+        )  # fmt: skip
+        self._u0 = start_vector(u0, "u0")
+        if self._u0.size == 0:
+            raise ValueError("u0 is empty. It needs at least one entry.")
+        self._factorize = Factorizer(self._u0.size, solver)
+        # The last two points, and those of the last gradient and the last Hessian product:
+        # however long a line search runs, the point it started from stays.
+        self._kept: dict[str, Point] = {}
+        self._failed: tuple[Vector, str] | None = None
+
+    @property
+    def pde_solves(self) -> int:
+        return self._factorize.tally.solves
+
+    @property
+    def factorizations(self) -> int:
+        return self._factorize.tally.factorizations
+
+    def state(self, m: ArrayLike) -> Vector:
+        """Return u(m), or raise a RuntimeError that says why it could not be found."""
+        return self._at(m).u.copy()
+
+    def fun(self, m: ArrayLike) -> float:
+        """Return J(u(m), m), or inf if the state solve fails, so that a line search backs off."""
+        try:
+            return self._at(m).value
+        except StateSolveError:
+            return np.inf
+
+    def jac(self, m: ArrayLike) -> Vector:
+        """Return the gradient of `fun`, or NaNs if the state solve fails. Costs one adjoint solve."""
+        try:
+            point = self._kept["jac"] = self._at(m)
+            return point.gradient.copy()
+        except StateSolveError:
+            return np.full(np.shape(m), np.nan)
+
+    def hessp(self, m: ArrayLike, v: ArrayLike) -> Vector:
+        """Return the Hessian of `fun` times v. Costs two solves."""
+        return self._product(m, v, gauss_newton=False)
+
+    def gauss_newton_hessp(self, m: ArrayLike, v: ArrayLike) -> Vector:
+        """Return `hessp` without the second derivatives of R: positive semidefinite if J is convex."""
+        return self._product(m, v, gauss_newton=True)
+
+    def _product(self, m: ArrayLike, v: ArrayLike, gauss_newton: bool) -> Vector:
+        point = self._kept["hessp"] = self._at(m)
+        return point.hessp(own_vector(v, point.m.size, "v"), gauss_newton)
+
+    def _at(self, parameter: ArrayLike) -> Point:
+        last = self._kept.get("last")
+        m = own_vector(parameter, last.m.size if last else np.size(parameter), "m")
+        point = next((p for p in self._kept.values() if np.array_equal(p.m, m)), None) or self._solve(m)
+        if last and last is not point:
+            self._kept["previous"] = last
+        self._kept["last"] = point
+        return point
+
+    def _solve(self, m: Vector) -> Point:
+        if self._failed is None or not np.array_equal(self._failed[0], m, equal_nan=True):
+            try:
+                with np.errstate(all="ignore"):  # overflow at a trial point is an ordinary failure
+                    nearest = min(self._kept.values(), key=lambda p: np.linalg.norm(p.m - m), default=None)
+                    guess = nearest.u if nearest else self._u0
+                    u, factor = solve_state(self._model, self._factorize, guess, m)
+                return Point(self._model, self._factorize, u, m, factor)
+            except StateSolveError as error:
+                self._failed = m, f"the state equation could not be solved: {error}"
+        raise StateSolveError(self._failed[1])

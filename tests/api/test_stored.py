@@ -1,0 +1,69 @@
+"""Whatever a release let users pickle still opens, whole. Each folder in stored/ is one format version."""
+
+import csv
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy.optimize import OptimizeResult, rosen, rosen_der
+
+import sparse_mnewton
+from sparse_mnewton import Status, plot_convergence
+
+VERSIONS = sorted(path for path in (Path(__file__).parents[1] / "stored").iterdir() if path.name.isdigit())
+
+
+@pytest.fixture(params=VERSIONS, ids=lambda path: path.name)
+def folder(request):
+    return request.param
+
+
+@pytest.fixture
+def load(folder):
+    return lambda name: pickle.loads((folder / f"{name}.pickle").read_bytes())
+
+
+def test_a_result(load, tmp_path):
+    result = load("result")
+    assert isinstance(result, OptimizeResult) and result.status is Status.CONVERGED
+    assert result.x == pytest.approx([1, 1]) and result.fun == pytest.approx(rosen(result.x))
+    assert result.jac == pytest.approx(rosen_der(result.x))
+    assert f"[{result.nit} iterations]" in repr(result)
+    plot_convergence(result, tmp_path / "plot.png")
+
+
+def test_statuses_and_exceptions(load):
+    statuses = load("statuses")
+    assert len(statuses) >= 9 and all(status is Status[status.name] for status in statuses)
+    assert load("exception").partial_result.status is Status.INTERRUPTED
+    assert isinstance(error := load("state_error"), RuntimeError) and "state equation" in str(error)
+
+
+def test_eigenvalues(load):
+    found = load("eigenvalues")
+    assert type(found) is type(sparse_mnewton.extreme_eigenvalues(np.eye(2)))
+    assert [found.lambda_min, found.lambda_max, abs(found.vector_max[2])] == pytest.approx([-1, 5, 1])
+
+
+def test_a_derivative_report(load):
+    report = load("derivatives")
+    assert not report.ok and "hess is not the derivative of jac" in repr(report)
+    assert [finding.verdict for finding in report.findings.values()] == ["ok", "wrong", "ok"]
+
+
+def test_a_scaling_study_and_its_csv(load, folder, tmp_path):
+    study = load("study")
+    assert [run.status for run in study.runs] == ["solved", "solved", "error"]
+    assert "too large" in study.table() and np.isfinite(study.exponents()["default"]["total"])
+    study.to_csv(tmp_path / "study.csv")
+    then, now = (
+        list(csv.DictReader((place / "study.csv").read_text().splitlines())) for place in (folder, tmp_path)
+    )
+    assert all(old.items() <= new.items() for old, new in zip(then, now, strict=True))
+
+
+def test_public_functions_and_classes(load):
+    exports = load("exports")
+    assert len(exports) >= 10
+    assert all(thing is getattr(sparse_mnewton, name) for name, thing in exports.items())

@@ -1,0 +1,164 @@
+"""Each back end against LAPACK, the prediction of fill, and what "auto" makes of it."""
+
+import ctypes
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import sparse
+from support import laplacian, quadratic, quartic, random_sparse, solve, tridiagonal
+from threadpoolctl import threadpool_info
+
+from problems import CATALOGUE
+from sparse_mnewton._base import memory
+from sparse_mnewton._base.operator import OperatorReader
+from sparse_mnewton._base.space import Space
+from sparse_mnewton._direction.amg import AmgSolver
+from sparse_mnewton._direction.auto import AutoSolver
+from sparse_mnewton._direction.cholmod import CholmodSolver
+from sparse_mnewton._direction.dense import DenseSolver
+from sparse_mnewton._direction.fill import column_counts, envelope
+from sparse_mnewton._direction.iterative import CgSolver
+from sparse_mnewton._direction.superlu import SuperLuSolver
+from sparse_mnewton._direction.system import Goal, Indefinite, System
+
+SOLVERS = [CholmodSolver, SuperLuSolver, DenseSolver, CgSolver, AmgSolver, lambda: AutoSolver(None)]
+every_solver = pytest.mark.parametrize("make", SOLVERS)
+
+
+def system(A, shift=0.0):
+    space = Space()
+    space.allocate(A.shape[0], 0)
+    return System(space, OperatorReader(space, "H").read(A), shift, np.zeros(A.shape[0]))
+
+
+@every_solver
+@given(n=st.integers(1, 260), seed=st.integers(0, 999))
+def test_solves_and_certifies_as_lapack_does(make, n, seed):
+    solver, b = make(), np.random.default_rng(seed).standard_normal(n)
+    for density in (0.01, 0.1, 0.02):  # the pattern changes under one solver
+        A = random_sparse(n, seed, density)
+        lowest = np.linalg.eigvalsh(A.toarray())[0]
+        with pytest.raises(Indefinite):
+            solver.certify(system(A, -lowest - 0.01), 2000)
+        solver.certify(system(A, 0.1 - lowest), 2000)
+        d = solver.solve(system(A, 0.1 - lowest), b, Goal(1e-11)).vector
+        assert d == pytest.approx(np.linalg.solve(A.toarray() + (0.1 - lowest) * np.eye(n), b), abs=1e-7)
+
+
+def test_cg_reports_its_ritz_values_and_stops_at_the_radius():
+    A, b = laplacian(12), np.random.default_rng(0).standard_normal(144)
+    whole = CgSolver().solve(system(A, 0.5), b, Goal(1e-12))
+    assert whole.spectrum == pytest.approx(np.linalg.eigvalsh(A.toarray())[[0, -1]], rel=1e-3)
+    radius = 0.8 * np.abs(whole.vector).max()
+    cut = CgSolver().solve(system(A, 0.5), b, Goal(1e-12, radius))
+    d = cut.vector
+    assert cut.cut and np.abs(d).max() <= radius * (1 + 1e-12)
+    assert cut.decrease == pytest.approx(b @ d - d @ (A @ d + 0.5 * d) / 2)
+
+
+def test_the_analysis_is_reused_while_the_pattern_holds_or_only_loses_entries(monkeypatch):
+    calls, real = [], CholmodSolver._analyse
+    monkeypatch.setattr(CholmodSolver, "_analyse", lambda self, A: calls.append(1) or real(self, A))
+    assert solve(quartic(laplacian(20), np.ones(400)), linear_solver="cholmod").nit > 3
+    assert len(calls) == 1
+    solver = CholmodSolver()
+    for A in (laplacian(20), tridiagonal(400).multiply(laplacian(20) != 0), laplacian(20)):
+        assert A @ solver.factorise(system(A))(np.ones(400)) == pytest.approx(1)
+    assert len(calls) == 2
+
+
+@given(st.integers(1, 80), st.integers(0, 999), st.sampled_from([0.005, 0.03, 0.2]))
+def test_predicted_fill_is_exact(n, seed, density):
+    A = random_sparse(n, seed, density) + 100 * sparse.eye_array(n, format="csr")
+    solver = CholmodSolver()
+    solver._order(A, "amd", "auto")
+    order = np.array(solver._factor.perm if solver._modern else solver._factor.P())
+    factor = np.linalg.cholesky(A.toarray()[np.ix_(order, order)])
+    np.testing.assert_array_equal(column_counts(A, order), np.count_nonzero(factor, axis=0))
+    assert envelope(A).entries >= np.count_nonzero(np.linalg.cholesky(A.toarray()))
+
+
+@pytest.mark.parametrize(
+    ("name", "n", "expected"),
+    [
+        ("bratu2d", 50, "dense"),
+        ("bratu2d", 400_000, "amg"),
+        ("bratu3d", 30_000, "cg"),
+        ("curly10", 5000, "cholmod"),
+        ("logistic", 5000, "cg"),
+    ],
+)
+def test_auto_goes_by_cost(name, n, expected):
+    result = solve(CATALOGUE[name](n))
+    assert result.success and result.linear_solver == expected
+
+
+def test_auto_factorises_where_multigrid_is_slow():
+    plate = laplacian(150) @ laplacian(150)
+    result = solve(quadratic(plate, np.ones(150**2) / 1e5))
+    assert result.success and result.linear_solver == "cholmod" and result.nhessp < 1500
+
+
+def test_a_failed_factorisation_prints_nothing(capfd):
+    with pytest.raises(Indefinite):
+        CholmodSolver().factorise(system(laplacian(30), -1.0))
+    ctypes.CDLL(None).fflush(None)
+    assert capfd.readouterr() == ("", "")
+
+
+def test_diagonal_scaling_of_a_long_badly_scaled_system():
+    d = np.logspace(0, 8, 100_000)
+    result = solve(quadratic(sparse.diags_array(d), np.ones(d.size)), linear_solver="cg")
+    assert result.success and result.nhessp < 30
+
+
+def test_blas_threads_are_restored():
+    p, before, during = CATALOGUE["bratu2d"](12_000), threadpool_info(), []
+    solve(p, callback=lambda x: during.extend(threadpool_info()))
+    assert {pool["num_threads"] for pool in during if pool["user_api"] == "blas"} == {1}
+    assert all(pool in threadpool_info() for pool in before)
+
+
+@pytest.mark.parametrize("linear_solver", ["cholmod", "superlu"])
+def test_a_factor_that_cannot_fit(linear_solver, monkeypatch):
+    monkeypatch.setattr(memory, "available_memory", lambda: 1e6)
+    with pytest.raises(MemoryError, match=r"needs about \d+\.\d+ GB"):
+        solve(CATALOGUE["bratu3d"](30_000), linear_solver=linear_solver)
+
+
+UNDER_A_CAP = """
+import re, resource
+from problems import CATALOGUE
+from sparse_mnewton import minimize
+
+p = CATALOGUE["bratu3d"](216_000)
+run = lambda p, name: minimize(p.fun, p.x0, jac=p.jac, hess=p.hess, linear_solver=name)
+run(CATALOGUE["bratu3d"](30_000), "auto"), run(CATALOGUE["bratu3d"](3000), "cholmod")
+used = int(re.search(r"VmSize:\\s*(\\d+)", open("/proc/self/status").read())[1]) * 1024
+resource.setrlimit(resource.RLIMIT_AS, (used + 500_000_000,) * 2)
+assert run(p, "auto").success
+try:
+    run(p, "cholmod")
+except MemoryError as error:
+    print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
+def test_under_a_real_memory_cap(request):
+    command = [sys.executable, "-c", UNDER_A_CAP]
+    done = subprocess.run(command, capture_output=True, text=True, cwd=request.config.rootpath)
+    assert done.returncode == 0, done.stderr
+    assert "needs about" in done.stdout
+
+
+def test_auto_does_without_a_factor_that_cannot_fit(monkeypatch):
+    p = quadratic(tridiagonal(300_000, 2.0001), np.ones(300_000) / 1e4)
+    assert solve(p).linear_solver == "cholmod"
+    monkeypatch.setattr(memory, "available_memory", lambda: 1e6)
+    result = solve(p)
+    assert result.success and result.linear_solver in ("cg", "amg")
