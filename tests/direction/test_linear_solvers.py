@@ -103,6 +103,26 @@ def test_auto_factorises_where_multigrid_is_slow():
     assert result.success and result.linear_solver == "cholmod" and result.nhessp < 1500
 
 
+@pytest.mark.parametrize(
+    ("linear_solver", "kind"),
+    [("cholmod", CholmodSolver), ("superlu", SuperLuSolver), ("dense", DenseSolver)],
+)
+def test_factorisations_and_their_failures_are_counted(linear_solver, kind, monkeypatch):
+    begun, ended, real = [], [], kind.factorise
+
+    def factorise(self, system):
+        begun.append(1)
+        inverse = real(self, system)
+        ended.append(1)
+        return inverse
+
+    monkeypatch.setattr(kind, "factorise", factorise)
+    p = quartic(laplacian(30) - 0.03 * sparse.eye_array(900), np.full(900, 1e-6))
+    result = solve(p, linear_solver=linear_solver)
+    assert result.factorizations == len(begun) and result.failed_factorizations == len(begun) - len(ended) > 0
+    assert solve(p, "hessp", linear_solver="cg").factorizations == 0
+
+
 def test_a_failed_factorisation_prints_nothing(capfd):
     with pytest.raises(Indefinite):
         CholmodSolver().factorise(system(laplacian(30), -1.0))
