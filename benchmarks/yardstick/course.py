@@ -42,8 +42,9 @@ COMPARISONS = (
     Comparison(
         "applications, from the semidefinite Hessian", "applications", "mnewton-psd", LOOPS + INVERSE_LOOPS
     ),
+    Comparison("applications, from both Hessians", "applications", "mnewton-both", LOOPS + INVERSE_LOOPS),
     Comparison("applications, from the true Hessian", "applications", "mnewton", LOOPS + INVERSE_LOOPS),
-    Comparison("inversions, in PDE solves", "applications", "mnewton", INVERSE_LOOPS, "pde_solves"),
+    Comparison("inversions, in PDE solves", "applications", "mnewton-both", INVERSE_LOOPS, "pde_solves"),
 )
 
 

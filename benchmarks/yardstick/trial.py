@@ -91,9 +91,15 @@ def _mnewton(referee: Referee, *, entrant: str, result: dict[str, Any]) -> tuple
     """Under the gradient test we are timed until we return, so only we pay for a test of curvature."""
     problem: Any = referee.problem
     form = "hessp" if problem.hess is None else "hess"
-    options: dict[str, Any] = {form: getattr(referee, f"{form}_psd" if entrant == "mnewton-psd" else form)}
+    options: dict[str, Any] = {}
+    if entrant != "mnewton-psd":
+        options[form] = getattr(referee, form)
+    if entrant != "mnewton":
+        options[f"{form}_approx"] = getattr(referee, f"{form}_psd")
     if getattr(problem, "metric", None) is not None:
-        options["precond"] = LinearOperator(problem.metric.shape, problem.metric_inverse, dtype=float)
+        inverse = LinearOperator(problem.metric.shape, problem.metric_inverse, dtype=float)
+        options |= {"metric": problem.metric, "metric_inverse": inverse}
+    fun, jac = (referee.fun_and_jac, True) if hasattr(problem, "fun_and_jac") else (referee.fun, referee.jac)
 
     def note(intermediate_result: Any) -> None:
         referee.nit += 1
@@ -101,9 +107,9 @@ def _mnewton(referee: Referee, *, entrant: str, result: dict[str, Any]) -> tuple
         if intermediate_result.fun <= referee.target:
             raise StopIteration
 
-    options |= {"jac": referee.jac, "gtol": referee.gtol or None, "maxiter": NO_LIMIT, "callback": note}
+    options |= {"jac": jac, "gtol": referee.gtol or None, "maxiter": NO_LIMIT, "callback": note}
     try:
-        result.update(minimize(referee.fun, referee.x0, **options))
+        result.update(minimize(fun, referee.x0, **options))
     except Whistle as whistle:
         with suppress(AttributeError):
             result.update(whistle.partial_result)  # type: ignore[attr-defined]

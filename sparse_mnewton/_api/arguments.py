@@ -12,6 +12,7 @@ from .._base.inputs import real_array
 from .._base.types import Vector
 from .._direction.stage import SolverChoice
 from .._method.options import Options
+from .._problem.hessian import Source
 
 _DEFAULT_MAXITER = 10_000
 
@@ -38,17 +39,25 @@ def read_options(
     )
 
 
-def read_solver(name: str, precond: Any, near_nullspace: Any, petsc_prefix: Any, size: int) -> SolverChoice:
+def read_solver(
+    name: str,
+    precond: Any,
+    near_nullspace: Any,
+    petsc_prefix: Any,
+    size: int,
+    floors: bool,
+    two_hessians: bool,
+) -> SolverChoice:
     _choice(name, "linear_solver", ("auto", "cholmod", "superlu", "dense", "cg", "amg"))
     for keyword, value, user in (("precond", precond, "cg"), ("near_nullspace", near_nullspace, "amg")):
         if value is not None and name not in ("auto", user):
             raise ValueError(f'linear_solver="{name}" would ignore {keyword}. Use "auto" or "{user}".')
     if not isinstance(petsc_prefix, str):
         raise TypeError(f"petsc_prefix must be a string, not {petsc_prefix!r}.")
-    return SolverChoice(name, precond, _modes(near_nullspace, size), petsc_prefix)
+    return SolverChoice(name, precond, _modes(near_nullspace, size), petsc_prefix, floors, two_hessians)
 
 
-def check_callables(fun: Any, jac: Any, hess: Any, hessp: Any, callback: Any, hess_sparsity: Any) -> None:
+def check_callables(fun: Any, jac: Any, true: Source, stand_in: Source, callback: Any) -> None:
     if not callable(fun):
         raise TypeError(f"fun must be callable, not a {type(fun).__name__}.")
     if not (jac is True or callable(jac)):
@@ -59,12 +68,16 @@ def check_callables(fun: Any, jac: Any, hess: Any, hessp: Any, callback: Any, he
     remedies = {
         "hess": "For a constant Hessian pass `lambda x: H`; for differences of jac leave hess out.",
         "hessp": "Pass a function hessp(x, v, *args), or leave it out.",
+        "hess_approx": "For a constant matrix pass `lambda x: G`.",
+        "hessp_approx": "Pass a function hessp_approx(x, v, *args), or leave it out.",
         "callback": "Pass a function callback(xk) or callback(intermediate_result).",
     }
-    for (name, remedy), value in zip(remedies.items(), (hess, hessp, callback), strict=True):
+    for (name, remedy), value in zip(
+        remedies.items(), (true.hess, true.hessp, stand_in.hess, stand_in.hessp, callback), strict=True
+    ):
         if value is not None and (not callable(value) or hasattr(value, "matvec")):
             raise TypeError(f"{name} must be a function, not a {type(value).__name__}. {remedy}")
-    if hess is not None and hess_sparsity is not None:
+    if true.hess is not None and true.sparsity is not None:
         raise ValueError("hess_sparsity builds the Hessian from jac or hessp. Give it or hess, not both.")
 
 

@@ -3,13 +3,15 @@
 from collections.abc import Callable
 from contextlib import closing
 from contextvars import ContextVar
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from .._base.inputs import start_vector
 from .._base.mpi import open_space
 from .._base.status import Status, Stop
 from .._base.timing import Timings
-from .._problem.hessian import Hessians
+from .._method.sources import Sources
+from .._problem.hessian import Hessians, Source
 from .._problem.metric import read_metric
 from .._problem.objective import Objective
 from .arguments import check_callables, read_options, read_solver, seed_value
@@ -31,8 +33,11 @@ def minimize(
     hess: Callable[..., Any] | None = None,
     hessp: Callable[..., Any] | None = None,
     hess_sparsity: Any = None,
+    hess_approx: Callable[..., Any] | None = None,
+    hessp_approx: Callable[..., Any] | None = None,
     precond: Any = None,
     metric: Any = None,
+    metric_inverse: Any = None,
     near_nullspace: Any = None,
     rule: str = "adaptive",
     linear_solver: str = "auto",
@@ -58,7 +63,7 @@ def minimize(
     x0 : array_like
         The start: real, finite and one-dimensional.
     args : tuple
-        Extra arguments for `fun`, `jac`, `hess` and `hessp`.
+        Extra arguments for `fun`, `jac` and the Hessians' functions.
     jac : callable or True
         ``jac(x, *args)`` returns the gradient. True means that `fun` returns ``(f, gradient)``.
     hess : callable, optional
@@ -69,12 +74,18 @@ def minimize(
         neither, products come from differences of the gradient.
     hess_sparsity : sparse matrix or array, optional
         The Hessian's pattern, from which the matrix is built with a few products.
+    hess_approx, hessp_approx : callable, optional
+        A positive semidefinite stand-in for the Hessian, such as Gauss–Newton's, in the forms of `hess` and
+        `hessp`. With the true Hessian too, each is used where it pays, and the true one judges curvature.
+        Alone, it serves as the Hessian, and the message says that curvature was not tested.
     precond : matrix, LinearOperator or callable, optional
         An SPD approximation of the inverse Hessian, or ``precond(x, shift)`` that returns one for
         ``H + shift * I`` (``H + shift * M`` under a metric). It selects CG.
     metric : sparse matrix, LinearOperator, array or PETSc Mat, optional
         An SPD matrix M, such as a mass matrix, to take the place of I. The gradient is then measured in
         the M⁻¹ norm, and M is the default preconditioner.
+    metric_inverse : matrix, LinearOperator, or PETSc KSP or PC, optional
+        Applies M⁻¹, which is then never solved for. It needs `metric`.
     near_nullspace : array of shape (n, k), optional
         Modes of little energy for multigrid, such as the rigid-body modes of elasticity.
     rule : {"adaptive", "paper"}
@@ -85,12 +96,12 @@ def minimize(
         Stop once ``max|g| ≤ gtol``. The default asks for ``1e-6 * min(1, max|g(x0)|)`` and for x to have
         settled, or else for a minimiser to rounding.
     maxiter : int, optional
-        The default is 10,000.
+        The default is 10,000. An iteration is a Newton step with the further steps that follow from it.
     max_time : float, optional
         Seconds. One call of your function, one factorisation or one multigrid set-up is never cut short.
     min_eigenvalue, max_condition : float, optional
         The paper's δ and Δ: bounds on the modified Hessian, 1e-8 and 1e12 under ``rule="paper"``. Giving
-        either makes every step compute converged eigenvalues.
+        either makes every step a plain one, from converged eigenvalues.
     callback : callable, optional
         ``callback(xk)`` or ``callback(intermediate_result)``, after each iteration. It may raise
         StopIteration.
@@ -130,19 +141,35 @@ def minimize(
     from .._method.report import Reporter
 
     args = args if isinstance(args, tuple) else (args,)
+    true, stand_in = Source(hess, hessp, hess_sparsity), Source(hess_approx, hessp_approx, suffix="_approx")
     with open_space(comm) as space:
         with space.together():
-            check_callables(fun, jac, hess, hessp, callback, hess_sparsity)
+            check_callables(fun, jac, true, stand_in, callback)
             x, seed = start_vector(x0), seed_value(seed)
             options = read_options(rule, gtol, maxiter, max_time, min_eigenvalue, max_condition)
-            solver = read_solver(linear_solver, precond, near_nullspace, petsc_prefix, x.size)
+            solver = read_solver(
+                linear_solver,
+                precond,
+                near_nullspace,
+                petsc_prefix,
+                x.size,
+                not options.precise,
+                true.is_given and stand_in.is_given,
+            )
             if space.distributed and hess_sparsity is not None:
                 raise ValueError("hess_sparsity does not work with comm. Give hess or hessp, or neither.")
+            if metric is None and metric_inverse is not None:
+                raise ValueError(
+                    "metric_inverse needs metric too. To precondition CG alone, pass it as precond."
+                )
             solver.check_installed()
         local = {
             "hess": hess,
             "hessp": hessp,
+            "hess_approx": hess_approx,
+            "hessp_approx": hessp_approx,
             "metric": metric,
+            "metric_inverse": metric_inverse,
             "precond": precond,
             "near_nullspace": near_nullspace,
         }
@@ -155,17 +182,21 @@ def minimize(
         if space.n == 0:
             raise ValueError("x0 is empty. It needs at least one entry.")
         if metric is not None:
-            space.metric = read_metric(metric, space)
+            space.metric = read_metric(metric, space, metric_inverse)
         space.deadline = space.started + options.max_time
 
         timings = Timings()
         objective = Objective(fun, jac, args, space, timings)
-        hessians = Hessians(objective, hess, hessp, hess_sparsity, args, space, solver.prefers_dense(space))
+        hessians = partial(Hessians, objective, args=args, space=space, dense=solver.prefers_dense(space))
+        sources = Sources(
+            hessians(true) if true.is_given or not stand_in.is_given else None,
+            hessians(stand_in) if stand_in.is_given and not (options.precise and true.is_given) else None,
+        )
         reporter = Reporter(space, callback, verbose)
         nested, token = _NESTED.get(), _NESTED.set(True)
         try:
             with closing(
-                Run(objective.start(x), objective, hessians, reporter, space, options, solver, timings)
+                Run(objective.start(x), objective, sources, reporter, space, options, solver, timings)
             ) as run:
                 # Ctrl-C must reach an outer run, and must not end one rank alone.
                 result = _finish(run, may_catch_interrupt=not (nested or space.distributed))

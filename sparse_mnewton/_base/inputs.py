@@ -60,6 +60,20 @@ def is_petsc(value: Any) -> bool:
     return any(kind.__module__.startswith("petsc4py") for kind in type(value).__mro__)
 
 
+def as_map(value: Any, space: Space, name: str) -> LinearMap:
+    """A user's matrix, LinearOperator, PETSc Mat or PETSc solver, as a map that returns new arrays."""
+    with space.together():
+        if is_petsc(value):
+            from .petsc import petsc_map
+
+            return petsc_map(value, space, name)
+        operator = as_operator(value, space.shape, name)
+        apply = user_map(
+            operator.matvec if isinstance(operator, LinearOperator) else operator.dot, space, name
+        )
+    return lambda v: apply(v).copy()
+
+
 def as_operator(value: Any, shape: tuple[int, int], name: str) -> sparse.csr_array | Vector | LinearOperator:
     """A real operator: float64 CSR (perhaps unsorted), a dense array or a LinearOperator.
 

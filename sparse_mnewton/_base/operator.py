@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,19 +15,68 @@ from .types import EPS, LinearMap, Vector
 _ASYMMETRY = 1e-3  # relative. Less than this is taken for inexact arithmetic, such as differences.
 
 
+class Pattern:
+    """The index arrays of a canonical CSR matrix, shared by all matrices for as long as they hold."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        index = np.int32 if max(matrix.nnz, matrix.shape[0]) < 2**31 else np.int64
+        self.indices, self.indptr = matrix.indices.astype(index), matrix.indptr.astype(index)
+
+    def fits(self, matrix: sparse.csr_array) -> bool:
+        return np.array_equal(self.indptr, matrix.indptr) and np.array_equal(self.indices, matrix.indices)
+
+    def filled(self, data: Vector) -> sparse.csr_array:
+        matrix = sparse.csr_array((data, self.indices, self.indptr), shape=(self.indptr.size - 1,) * 2)
+        matrix.has_canonical_format = True
+        return matrix
+
+    @cached_property
+    def diagonal(self) -> Any:
+        """Where the diagonal's entries are in the data, or None unless all are stored."""
+        rows = np.repeat(np.arange(self.indptr.size - 1, dtype=self.indices.dtype), np.diff(self.indptr))
+        positions = np.flatnonzero(rows == self.indices)
+        return positions if positions.size == self.indptr.size - 1 else None
+
+
 @dataclass
 class Operator:
     """Products always, and the entries where they exist."""
 
     product: LinearMap  # its result is valid until the next product, and must not be written to
     matrix: Any = None  # canonical CSR, a dense array, a PETSc Mat, or None
-    pattern: object = None  # the same object for as long as a sparse pattern holds
+    pattern: Pattern | None = None
     noise: float = EPS  # the relative error of a product
     count: int = 0
 
     def __call__(self, v: Vector) -> Vector:
         self.count += 1
         return self.product(v)
+
+    @cached_property
+    def diagonal(self) -> Vector:
+        """Of an operator that has entries. It must not be written to."""
+        if is_petsc(self.matrix):
+            from .petsc import diagonal_of
+
+            return diagonal_of(self.matrix)
+        return self.matrix.diagonal()
+
+    def plus_diagonal(self, added: Vector) -> "Operator":
+        """A new operator, from one that has entries. Its products count as this one's."""
+        pattern = None
+        if is_petsc(self.matrix):
+            from .petsc import plus_diagonal
+
+            matrix = plus_diagonal(self.matrix, added)
+        elif isinstance(self.matrix, np.ndarray):
+            matrix = self.matrix + np.diag(added)
+        elif self.pattern and self.pattern.diagonal is not None:
+            pattern, data = self.pattern, self.matrix.data.copy()
+            data[pattern.diagonal] += added
+            matrix = pattern.filled(data)
+        else:
+            matrix = self.matrix + sparse.diags_array(added, format="csr")
+        return Operator(lambda v: self(v) + added * v, matrix, pattern, self.noise)
 
     def to_dense(self, n: int) -> Vector:
         """The entries of a small operator."""
@@ -46,7 +96,7 @@ class OperatorReader:
     def __init__(self, space: Space, name: str, dense: bool = False) -> None:
         """With `dense`, sparse matrices are made dense, which saves time when they are small."""
         self._space, self._name, self._dense = space, name, dense
-        self._pattern: tuple[Any, Any] | None = None
+        self._pattern: Pattern | None = None
         self._symmetric = False  # a matrix of this pattern, not merely diagonal, has passed the test
         self._reads = 0
 
@@ -100,18 +150,12 @@ class OperatorReader:
                 matrix = matrix.copy()
                 matrix.sum_duplicates()
             if not self._has_pattern(matrix):
-                index = np.int32 if max(matrix.nnz, matrix.shape[0]) < 2**31 else np.int64
-                self._pattern = matrix.indices.astype(index), matrix.indptr.astype(index)
-                self._symmetric = False
+                self._pattern, self._symmetric = Pattern(matrix), False
         assert self._pattern is not None
-        matrix = sparse.csr_array((np.ascontiguousarray(matrix.data), *self._pattern), shape=matrix.shape)
-        matrix.has_canonical_format = True
-        return matrix
+        return self._pattern.filled(np.ascontiguousarray(matrix.data))
 
     def _has_pattern(self, matrix: sparse.csr_array) -> bool:
-        return self._pattern is not None and all(
-            map(np.array_equal, self._pattern, (matrix.indices, matrix.indptr))
-        )
+        return self._pattern is not None and self._pattern.fits(matrix)
 
     def _test_sparse(self, matrix: sparse.csr_array) -> bool:
         """Compare the off-diagonal parts of Av and Aᵀv. False if there are none to compare."""

@@ -2,6 +2,7 @@
 
 import ctypes
 import functools
+import sys
 import threading
 import warnings
 from collections.abc import Iterator
@@ -19,6 +20,12 @@ def quiet(category: type[Warning], message: str = "") -> Iterator[None]:
     with _FILTERS, warnings.catch_warnings():
         warnings.filterwarnings("ignore", message, category)
         yield
+
+
+@functools.lru_cache(maxsize=1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Finding the loaded libraries takes milliseconds. It is done again once more `modules` are imported."""
+    return ThreadpoolController()
 
 
 @functools.cache
@@ -102,7 +109,7 @@ class _BlasLimit:
 
     def _impose(self) -> None:
         if self._holders and self._limiter is None:
-            self._limiter = ThreadpoolController().limit(limits=1, user_api="blas")
+            self._limiter = _thread_pools(len(sys.modules)).limit(limits=1, user_api="blas")
 
     def _release(self) -> None:
         if self._limiter is not None:

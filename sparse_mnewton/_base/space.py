@@ -4,13 +4,16 @@ The stages get every global number from here. A metric or an MPI communicator ch
 not the algorithm.
 """
 
+import copy
 import math
 import time
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
+from scipy import sparse
 
 from .kernels import kernels_for
 from .status import Status, Stop
@@ -24,6 +27,7 @@ class Metric:
     apply: LinearMap
     solve: LinearMap
     matrix: Any  # CSR, a PETSc Mat, or None when only products exist
+    diagonal: Vector | None = None  # if that is all of it
 
 
 class Space:
@@ -112,6 +116,15 @@ class Space:
     def euclidean(self) -> "Space":
         """A view without the metric, for short inner solves. It leaves the clock to its caller."""
         return cast(Space, _EuclideanView(self))
+
+    def weighted(self, weights: Vector) -> "Space":
+        """This space under the metric diag(weights)."""
+        view = copy.copy(self)
+        matrix = sparse.dia_array((weights, 0), shape=self.shape)
+        view.metric = Metric(
+            partial(np.multiply, weights), partial(np.multiply, 1 / weights), matrix, weights
+        )
+        return view
 
     def random(self) -> Vector:
         """Independent standard normal entries."""

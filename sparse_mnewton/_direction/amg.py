@@ -11,6 +11,7 @@ from .._base.kernels.plain import Kernels
 from .._base.process import quiet
 from .._base.types import LinearMap, Vector
 from .cg import BadPreconditioner, ConjugateGradients, iteration_limit, probe
+from .costs import Costs
 from .reuse import SETUP_ITERATIONS, Reuse
 from .system import Goal, LinearSolver, Solution, System
 
@@ -124,6 +125,10 @@ class AmgSolver(LinearSolver):
         return self.inverse
 
     def solve(self, system: System, b: Vector, goal: Goal, maxiter: float = math.inf) -> Solution:
+        solution, costs = self._solve(system, b, goal, maxiter), Costs.of(system)
+        return replace(solution, work=solution.work * costs.cycle / costs.iteration)
+
+    def _solve(self, system: System, b: Vector, goal: Goal, maxiter: float) -> Solution:
         system.require_positive_diagonal()
         maxiter = min(maxiter, iteration_limit(system.space.n))
         if self._reuse.is_worthwhile:

@@ -7,12 +7,16 @@ from .._base.operator import Operator
 from .._base.space import Space
 from .._base.types import SMALL, Vector
 from .auto_sparse import SparseAutoSolver
-from .cg import ConjugateGradients, probe
+from .cg import SLACK, ConjugateGradients, probe
 from .dense import DenseSolver
 from .iterative import CgSolver
 from .system import Dispatcher, Goal, LinearSolver, Solution, System
 
 _DENSE_FROM_PRODUCTS = 1000  # unknowns, up to which n products replace a CG that needs more
+_NEARLY_DENSE, _FULL = (
+    500,
+    0.1,
+)  # unknowns and share of entries, for which the factor is dense and quick anyway
 
 
 class AutoSolver(Dispatcher):
@@ -26,7 +30,7 @@ class AutoSolver(Dispatcher):
             hessian.to_dense(space.n)
 
     def solve(self, system: System, b: Vector, goal: Goal) -> Solution:
-        if self._choose(system) is self._cg and _may_densify(system.space):
+        if self._choose(system) is self._cg and _may_densify(system):
             cg = ConjugateGradients(system, b, goal)
             if cg.run(system.space.n + 2):
                 return cg.solution()
@@ -34,15 +38,15 @@ class AutoSolver(Dispatcher):
         return self.current.solve(system, b, goal)
 
     def certify(self, system: System, effort: int) -> Solution | None:
-        if self._choose(system) is self._cg and _may_densify(system.space):
-            solution, finished = probe(system, None, 2 * system.space.n + 10)
+        if self._choose(system) is self._cg and _may_densify(system):
+            solution, finished = probe(system, None, 2 * system.space.n + SLACK)
             return solution if finished else self._dense.certify(system, effort)
         return self.current.certify(system, effort)
 
     def _choose(self, system: System) -> LinearSolver:
         matrix, n = system.hessian.matrix, system.space.n
         nearly_dense = sparse.issparse(matrix) and (
-            n <= SMALL or (n <= 5 * SMALL and matrix.nnz > n * n / 10)
+            n <= SMALL or (n <= _NEARLY_DENSE and matrix.nnz > _FULL * n * n)
         )
         if isinstance(matrix, np.ndarray) or nearly_dense:
             self.current = self._dense
@@ -51,5 +55,8 @@ class AutoSolver(Dispatcher):
         return self.current
 
 
-def _may_densify(space: Space) -> bool:
-    return space.n <= _DENSE_FROM_PRODUCTS and not (space.distributed or space.metric)
+def _may_densify(system: System) -> bool:
+    space = system.space
+    return space.n <= _DENSE_FROM_PRODUCTS and not (
+        space.distributed or (space.metric and space.metric.diagonal is None) or system.stand_in
+    )

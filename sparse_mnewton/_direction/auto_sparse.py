@@ -1,23 +1,46 @@
 """`linear_solver="auto"` on a sparse matrix: the solver predicted to be cheapest, at every step.
 
 Plain CG needs no set-up and goes first. Multigrid or a factorisation is bought once CG has shown that it
-would cost more, and CG returns whenever the eigen stage says that the system has become easy.
+would cost more, with the further Newton steps that its rough solves cause. CG returns whenever a shift has
+made the system easy.
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from .._base.types import SMALL, Vector
+from .._base.types import EPS, Vector
 from .amg import AmgSolver
-from .cg import ConjugateGradients, iteration_limit, probe
+from .cg import SLACK, ConjugateGradients, iteration_limit, probe
 from .cholmod import best_factoriser, is_narrow
 from .costs import Costs
 from .fill import Fill, envelope
 from .iterative import CgSolver, jacobi
 from .system import Dispatcher, Goal, LinearSolver, Solution, System
+
+# What an exact solve saves.
+_SAVING = 3.0  # rough steps, whose work one exact step does with its secant steps
+_PATIENCE = (
+    4  # rough steps taken, for each that the next exact one is credited with. A long run is their fault.
+)
+_CALM = 3  # unshifted systems in a row. Accuracy buys nothing for a shifted one, and a failure tells nothing.
+_AHEAD, _AHEAD_UNEVEN = 2, 20  # steps that are expected at the start
+_UNEVEN = 1e3  # a diagonal that varies more marks a hard problem, on which a small residual means little
+_TINY, _TINY_ITERATIONS = 1000, 100  # unknowns, up to which Python's overhead makes CG cost as much as this
+
+# What CG has yet to cost.
+_REVIEW = 1.3  # the growth of its work between forecasts
+_SOLVES_LEFT, _SOLVES_LEFT_SHIFTED = 5, 2  # in units of √cond iterations; a shift's condition will not last
+_START_UP = 3  # iterations that any solve takes, and V-cycles that multigrid's would
+_OVERRUN = 3  # how much dearer later forecasts become when one has failed
+_NARROW_TEST = 0.2  # of a hierarchy's cost, that the final test spends on CG where a factor is cheap
+_SAFETY = 2  # a purchase must win by this factor, as its price is better known than its benefit
+
+# What multigrid may cost.
+_CYCLES_PER_DIGIT, _CYCLES_PER_DIGIT_AT_WORST = 1.5, 10
+_RETRY = 4  # the growth of its allowance, for as long as a factor would cost more
+_ROW_SUM, _ROWS, _POSITIVE = 0.25, 0.7, 0.25  # see _is_like_diffusion
 
 
 class SparseAutoSolver(Dispatcher):
@@ -32,12 +55,15 @@ class SparseAutoSolver(Dispatcher):
         self._may_coarsen = self._may_factorise = True
         self._cg_excess = 0.0  # what CG has cost beyond a strong solver's likely price
         self._optimism = 1.0  # by how much CG has overrun its forecasts
-        self._reuse_pause = 0
+        self._rough_steps, self._rough_cost, self._calm = 0, 0.0, _CALM
 
     def solve(self, system: System, b: Vector, goal: Goal) -> Solution:
         costs = Costs.of(system)
-        if self._strong is None and system.space.n <= 10 * SMALL:
-            self._buy_factor(system, costs, 100 * costs.iteration)  # exact steps also save iterations
+        self._calm = 0 if system.shift else self._calm + 1
+        if self._strong is None and system.space.n <= _TINY:
+            self._buy_factor(system, costs, _TINY_ITERATIONS * costs.iteration)
+        if self._strong is None and self._calm >= _CALM and goal.radius < math.inf:  # else CG is exact too
+            self._buy_exactness(system, costs)
         for attempt in (self._try_cg, self._try_amg, self._try_factor):
             if solution := attempt(system, costs, b, goal):
                 return solution
@@ -47,13 +73,11 @@ class SparseAutoSolver(Dispatcher):
     def certify(self, system: System, effort: int) -> Solution | None:
         costs, self.current = Costs.of(system), self._cg
         if self._strong is None:
-            limit = min(
-                effort, int(costs.hierarchy / costs.iteration * (0.2 if self._is_narrow(system) else 2))
-            )
-            solution, finished = probe(system, jacobi(system), limit)
+            budget = costs.hierarchy * (_NARROW_TEST if self._is_narrow(system) else _SAFETY)
+            solution, finished = probe(system, jacobi(system), min(effort, int(budget / costs.iteration)))
             if finished:
                 return solution
-            self._buy(system, costs, max(effort * costs.iteration, 2 * costs.hierarchy))
+            self._buy(system, costs, max(effort * costs.iteration, _SAFETY * costs.hierarchy))
         self.current = self._strong or self._cg
         try:
             return self.current.certify(system, effort)
@@ -65,62 +89,58 @@ class SparseAutoSolver(Dispatcher):
 
     def _try_cg(self, system: System, costs: Costs, b: Vector, goal: Goal) -> Solution | None:
         if self._strong:
-            if self._strong is not self._amg and system.shift == 0:
+            if self._strong is not self._amg and self._calm >= _CALM:
                 return None
             affordable = self._strong_cost / costs.iteration
-            if 3 + self._optimism * math.sqrt(system.condition) * math.log(2 / goal.tol) / 2 > affordable:
+            foretold = math.sqrt(system.condition) * math.log(2 / goal.tol) / 2
+            if _START_UP + self._optimism * foretold > affordable:
                 return None
         self.current = self._cg
-        cg, limit = (
-            ConjugateGradients(system, b, goal, jacobi(system, goal.trusted)),
-            iteration_limit(system.space.n),
-        )
+        cg = ConjugateGradients(system, b, goal, jacobi(system, abs(b) / goal.radius))
         if self._strong:
             if cg.run(affordable):
                 return cg.solution()
-            self._optimism *= 3
+            self._optimism *= _OVERRUN
             return None
-        while not cg.run(min(limit, 1.3 * cg.iterations + 10)) and cg.iterations < limit:
+        limit = iteration_limit(system.space.n)
+        while not cg.run(min(limit, _REVIEW * cg.iterations + SLACK)) and cg.iterations < limit:
             low, high = cg.ritz_values()
             # What CG has cost is the best guess at what is left, unless its Ritz values foretell more.
-            foretold = (2 if system.shift else 5) * math.sqrt(high / max(low, 1e-16 * high))
+            foretold = (_SOLVES_LEFT_SHIFTED if system.shift else _SOLVES_LEFT) * math.sqrt(
+                high / max(low, EPS * high)
+            )
             outlook = max(foretold, cg.iterations + self._cg_excess / costs.iteration) * costs.iteration
             if self._buy(system, costs, outlook):
                 return None
-        self._cg_excess += max(cg.iterations * costs.iteration - 3 * costs.cycle, 0)
+        self._cg_excess += max(cg.iterations * costs.iteration - _START_UP * costs.cycle, 0)
+        if not system.shift:
+            self._rough_steps += 1
+            self._rough_cost += cg.iterations * costs.iteration
         return cg.solution()
 
     def _try_amg(self, system: System, costs: Costs, b: Vector, goal: Goal) -> Solution | None:
-        limit = 20 - 10 * math.log10(goal.tol)
+        digits = -math.log10(goal.tol)
+        limit = 2 * SLACK + _CYCLES_PER_DIGIT_AT_WORST * digits
         while self._strong is self._amg:
             self.current, before = self._amg, self._amg.work
             solution = self._amg.solve(system, b, goal, limit if self._may_factorise else math.inf)
             spent = (self._amg.work - before) * costs.cycle
-            self._strong_cost = costs.cycle * (1 - 1.5 * math.log10(goal.tol))
+            self._strong_cost = costs.cycle * (1 + _CYCLES_PER_DIGIT * digits)
             if solution.finished or not self._may_factorise:
                 return solution
-            if self._buy_factor(system, costs, 4 * spent):
+            if self._buy_factor(system, costs, _RETRY * spent):
                 self._amg.close()
             elif limit >= iteration_limit(b.size):
                 return solution
-            limit *= 4
+            limit *= _RETRY
         return None
 
     def _try_factor(self, system: System, costs: Costs, b: Vector, goal: Goal) -> Solution | None:
-        """The old factor as a preconditioner where that is likely to be cheaper, or else a new one."""
         if self._strong is None or self._fill is None:
             return None
-        self.current = direct = self._strong
-        self._strong_cost = costs.factor(self._fill, self._direct.slowness)
-        affordable = self._strong_cost / costs.old_factor(self._fill) / 2
-        self._reuse_pause -= 1
-        if direct.inverse and affordable >= 3 and self._reuse_pause < 0:
-            cg = ConjugateGradients(system, b, replace(goal, tol=min(goal.tol, 0.1)), direct.inverse)
-            if cg.run(affordable):
-                return cg.solution()
-            self._reuse_pause = 2
+        self.current, self._strong_cost = self._strong, costs.factor(self._fill, self._direct.slowness)
         try:
-            return direct.solve(system, b, goal)
+            return self._strong.solve(system, b, goal)
         except MemoryError:
             self._give_up_factor()
             return None
@@ -131,7 +151,7 @@ class SparseAutoSolver(Dispatcher):
         if outlook < costs.analysis(narrow=True):
             return False
         if self._may_coarsen and not self._is_narrow(system):
-            if outlook < 2 * costs.hierarchy:
+            if outlook < _SAFETY * costs.hierarchy:
                 return False
             if self._has_modes or _is_like_diffusion(system.hessian.matrix):
                 self._strong = self._amg
@@ -139,9 +159,18 @@ class SparseAutoSolver(Dispatcher):
             self._may_coarsen = False
         return self._buy_factor(system, costs, outlook)
 
-    def _buy_factor(self, system: System, costs: Costs, outlook: float) -> bool:
+    def _buy_exactness(self, system: System, costs: Costs) -> None:
+        """A factor, if it costs less than the rough steps that it would save."""
+        steps, diagonal = self._rough_steps, system.hessian.diagonal
+        ahead = _AHEAD_UNEVEN if 0 < _UNEVEN * diagonal.min() < diagonal.max() else _AHEAD
+        per_step = costs.step + self._rough_cost / max(steps, 1)
+        worth = max(_SAVING, steps / _PATIENCE) * per_step - costs.step
+        self._buy_factor(system, costs, (steps + ahead) * per_step, worth)
+
+    def _buy_factor(self, system: System, costs: Costs, outlook: float, worth: float | None = None) -> bool:
+        """The analysis must be repaid by the `outlook`, and one factorisation by what it is `worth`."""
         narrow = self._is_narrow(system)
-        if not self._may_factorise or outlook < costs.analysis(narrow) * (1 if narrow else 2):
+        if not self._may_factorise or outlook < costs.analysis(narrow) * (1 if narrow else _SAFETY):
             return False
         if self._fill is None:
             self._direct = best_factoriser()
@@ -150,7 +179,7 @@ class SparseAutoSolver(Dispatcher):
             except MemoryError:
                 self._may_factorise = False
                 return False
-        if 2 * costs.factor(self._fill, self._direct.slowness) > outlook:
+        if costs.factor(self._fill, self._direct.slowness) > (worth or outlook / _SAFETY):
             return False
         self._strong, self._strong_cost = self._direct, 0.0
         return True
@@ -166,6 +195,11 @@ class SparseAutoSolver(Dispatcher):
 
 
 def _is_like_diffusion(matrix: sparse.csr_array) -> bool:
-    """Whether constants are nearly in the null space of most rows, as classical multigrid assumes."""
+    """Whether most rows sum to nearly zero, through negative couplings, as classical multigrid assumes.
+
+    Elasticity's rows sum to zero too, but much of its coupling is positive.
+    """
     diagonal = matrix.diagonal()
-    return bool(np.mean(np.abs(matrix @ np.ones(diagonal.size)) < 0.25 * diagonal) > 0.7)
+    if matrix.data.sum(where=matrix.data > 0) > (1 + _POSITIVE) * diagonal.sum():
+        return False
+    return bool(np.mean(np.abs(matrix @ np.ones(diagonal.size)) < _ROW_SUM * diagonal) > _ROWS)

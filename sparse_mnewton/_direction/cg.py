@@ -1,7 +1,9 @@
 """Preconditioned conjugate gradients that watch for negative curvature."""
 
 import math
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
@@ -9,8 +11,16 @@ from scipy.linalg import eigvalsh_tridiagonal
 from .._base.operator import Operator
 from .._base.status import Status, Stop, non_finite_hessian
 from .._base.types import LinearMap, Vector
+from .costs import ITERATION
 from .recycle import Recycler
 from .system import Goal, Indefinite, Solution, System
+
+SLACK = 10  # iterations, where a limit is a multiple of a count that may be tiny
+_POWER = 16  # makes a sum over the ranks nearly their maximum, and keeps 1e10 within range
+_MISS = 1e-4, 1e-2  # the least and the greatest chance that `probe` misses negative curvature
+_MISS_PER_ROOT = 3e-5  # between those it grows as √n, like the first residual, so that the work does not
+_OWN_LOOK, _HESSIAN_LOOK = 10, 15  # iterations, which reach an isolated end of a spectrum
+_MOST, _PER_UNKNOWN = 20_000, 20  # iterations. Rounding can make CG need several times n.
 
 
 class BadPreconditioner(Exception):
@@ -92,7 +102,7 @@ class ConjugateGradients:
         gain = alpha * self._rz / 2
 
         # Raised to a high power, the largest entries on the ranks can share the reduction of the sums.
-        power = min(peak / self._radius, 1e10) ** 16
+        power = min(peak / self._radius, 1e10) ** _POWER
         z = None
         if space.distributed or space.metric:
             z = self._r if self._precondition is None else self._precondition(self._r)
@@ -101,7 +111,7 @@ class ConjugateGradients:
         )
         if not math.isfinite(self._rr):  # a curvature so near zero that the step overflowed
             raise Indefinite()
-        extent, self._cut = power ** (1 / 16), power > 1
+        extent, self._cut = power ** (1 / _POWER), power > 1
         if self._cut and self.iterations > 1:  # the first step is left to the line search
             share = (1 - self._extent) / (extent - self._extent)
             self._x -= (1 - share) * alpha * p
@@ -152,7 +162,26 @@ class ConjugateGradients:
             low, high = self.ritz_values()
             spectrum = max(low, 0.0) - self._system.shift, high - self._system.shift
         decrease = self._decrease * self._scale * self._scale
-        return Solution(self.x, self.residual, spectrum, self._lanczos, self._cut, decrease, self.finished)
+        again = partial(solve_again, self._system, self._precondition, self.iterations)
+        return Solution(
+            self.x,
+            self.residual,
+            spectrum,
+            self._lanczos,
+            self._cut,
+            decrease,
+            self.finished,
+            again,
+            work=ITERATION * self.iterations,
+        )
+
+
+def solve_again(system: System, precondition: LinearMap | None, before: int, b: Vector, goal: Goal) -> Vector:
+    """With about as much work as the iterations that were taken `before`."""
+    cg = ConjugateGradients(system, b, goal, precondition)
+    with suppress(Indefinite, BadPreconditioner):  # what it has so far still descends
+        cg.run(2 * before + SLACK)
+    return cg.x
 
 
 def probe(system: System, precondition: LinearMap | None, effort: int) -> tuple[Solution, bool]:
@@ -165,10 +194,10 @@ def probe(system: System, precondition: LinearMap | None, effort: int) -> tuple[
     Raises Indefinite, or returns the solution and whether the residual fell that far.
     """
     cg = ConjugateGradients(system, system.space.random(), Goal(0.0), precondition)
-    c = min(max(3e-5 * math.sqrt(system.space.n), 1e-4), 1e-2)
+    c = min(max(_MISS_PER_ROOT * math.sqrt(system.space.n), _MISS[0]), _MISS[1])
     while cg.iterations < effort:
         cg.step()
-        if cg.euclidean_residual <= (c if cg.iterations > 2 else 1e-4):
+        if cg.euclidean_residual <= (c if cg.iterations > 2 else _MISS[0]):
             return cg.solution(), True
     return cg.solution(), False
 
@@ -184,7 +213,11 @@ def probe_with_foreign(
     """
     space = system.space
     try:
-        probe(replace(system, hessian=Operator(precondition), shift=0.0, space=space.euclidean()), None, 10)
+        probe(
+            replace(system, hessian=Operator(precondition), shift=0.0, space=space.euclidean()),
+            None,
+            _OWN_LOOK,
+        )
     except Indefinite as proof:
         if proof.vector is not None:
             system.require_positive_along(precondition(proof.vector))
@@ -194,10 +227,10 @@ def probe_with_foreign(
             raise BadPreconditioner from None
         raise
     if follows_hessian:
-        probe(system, None, 15)
+        probe(system, None, _HESSIAN_LOOK)
     return probe(system, precondition, effort)[0]
 
 
 def iteration_limit(n: int) -> int:
-    """Rounding can make CG need several times n iterations. Past that the step is used as it stands."""
-    return min(20 * n + 20, 20_000)
+    """Past this, the step is used as it stands."""
+    return min(_PER_UNKNOWN * (n + 1), _MOST)

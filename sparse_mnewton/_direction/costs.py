@@ -6,11 +6,23 @@ and the constants are ratios measured on stencils and bands of 1e4 to 1e6 unknow
 
 from dataclasses import dataclass
 
+from scipy import sparse
+
 from .fill import Fill
 from .reuse import SETUP_ITERATIONS
 from .system import System
 
+# The user's functions cannot be counted. These are typical costs, in products, as is that of a CG iteration.
+GRADIENT, HESSIAN, ITERATION = 6.0, 20.0, 2.0
+
 _CALL = 3e4  # Python's share of one iteration
+_CYCLE_CALLS, _FACTOR_CALLS, _ANALYSIS_CALLS = 5, 5, 20
+# For each entry of the matrix:
+_CYCLE, _ORDERING, _NATURAL_ORDER = 8, 200, 25
+_METRIC, _DIAGONAL_METRIC = 10, 2  # a product and a solve with it
+# For each entry of the factor:
+_FACTORISING, _SOLVING = 25, 4
+_FLOPS = 40  # that dense blocks get through in the time of one entry
 
 
 @dataclass(frozen=True)
@@ -20,25 +32,37 @@ class Costs:
 
     @classmethod
     def of(cls, system: System) -> "Costs":
-        matrix = system.hessian.matrix
-        metric = 10 * system.space.metric.matrix.nnz if system.space.metric else 0
-        return cls(matrix.nnz, system.space.kernels.iteration_cost(matrix) + metric + _CALL)
+        matrix, metric = system.hessian.matrix, system.space.metric
+        matrix = matrix if sparse.issparse(matrix) else sparse.csr_array(matrix)
+        iteration = system.space.kernels.iteration_cost(matrix) + _CALL
+        if metric:
+            iteration += metric.matrix.nnz * (_METRIC if metric.diagonal is None else _DIAGONAL_METRIC)
+        return cls(matrix.nnz, iteration)
+
+    @property
+    def product(self) -> float:
+        return self.entries + _CALL
+
+    @property
+    def step(self) -> float:
+        """A Newton step, apart from its solve."""
+        return (HESSIAN + GRADIENT) * self.product
 
     @property
     def cycle(self) -> float:
         """An iteration of CG with multigrid."""
-        return self.iteration + 8 * self.entries + 5 * _CALL
+        return self.iteration + _CYCLE * self.entries + _CYCLE_CALLS * _CALL
 
     @property
     def hierarchy(self) -> float:
         return SETUP_ITERATIONS * self.cycle
 
     def analysis(self, narrow: bool) -> float:
-        return (25 if narrow else 200) * self.entries + 20 * _CALL
+        return (_NATURAL_ORDER if narrow else _ORDERING) * self.entries + _ANALYSIS_CALLS * _CALL
 
     def factor(self, fill: Fill, slowness: float) -> float:
-        return slowness * (25 * fill.entries + fill.flops / 40) + 5 * _CALL
+        return slowness * (_FACTORISING * fill.entries + fill.flops / _FLOPS) + _FACTOR_CALLS * _CALL
 
-    def old_factor(self, fill: Fill) -> float:
-        """An iteration of CG with a factor as its preconditioner."""
-        return self.iteration + 4 * fill.entries
+    def solve(self, fill: Fill) -> float:
+        """With a factor."""
+        return _SOLVING * fill.entries + _CALL

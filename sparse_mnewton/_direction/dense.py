@@ -12,6 +12,7 @@ from .._base.types import LinearMap
 from .system import DirectSolver, Indefinite, System
 
 _LARGEST = 5000  # unknowns, for a Hessian that is not dense already
+_LEVEL_3_SPEED = 40  # a factor takes n/6 times a product's flops, but runs several times as fast
 
 
 class DenseSolver(DirectSolver):
@@ -26,6 +27,9 @@ class DenseSolver(DirectSolver):
             )
         if hessian.matrix is None:
             hessian.to_dense(n)
+
+    def _effort(self, system: System) -> tuple[float, float]:
+        return system.space.n / _LEVEL_3_SPEED, 2.0
 
     def factorise(self, system: System) -> LinearMap:
         n, metric = system.space.n, system.space.metric

@@ -1,18 +1,19 @@
 """`linear_solver="cg"`: CG with the user's preconditioner, the metric, the diagonal or none."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator
 
-from .._base.inputs import as_operator, is_petsc, user_map
-from .._base.space import Space
-from .._base.types import LinearMap, Vector
-from .cg import BadPreconditioner, ConjugateGradients, iteration_limit, probe, probe_with_foreign
+from .._base.inputs import as_map, is_petsc
+from .._base.types import EPS, LinearMap, Vector
+from .cg import SLACK, BadPreconditioner, ConjugateGradients, iteration_limit, probe, probe_with_foreign
 from .recycle import Recycler
 from .system import Goal, Indefinite, LinearSolver, Solution, System
+
+_UNEVEN = 10  # a diagonal that varies less does not repay the work of scaling by it
 
 
 class CgSolver(LinearSolver):
@@ -23,27 +24,33 @@ class CgSolver(LinearSolver):
         self._recycler: Recycler | None = None
         self._is_factory = callable(precond) and not (hasattr(precond, "shape") or is_petsc(precond))
 
-    def _preconditioner(self, system: System, trusted: bool) -> LinearMap | None:
+    def _preconditioner(self, system: System, least: Vector | float) -> LinearMap | None:
         if self._precond is None:
-            if system.space.metric and system.hessian.matrix is None:
+            if system.stand_in is not None:
+                return system.stand_in
+            if system.space.metric and system.space.metric.diagonal is None and system.hessian.matrix is None:
                 self._recycler = self._recycler or Recycler(system.space)
                 return self._recycler.start()
-            return jacobi(system, trusted)
+            return jacobi(system, least)
         if self._is_factory:
-            self.inverse = _read(self._precond(system.x.copy(), system.shift), system.space)
+            self.inverse = as_map(self._precond(system.x.copy(), system.shift), system.space, "precond")
         elif self.inverse is None:
-            self.inverse = _read(self._precond, system.space)
+            self.inverse = as_map(self._precond, system.space, "precond")
         return self.inverse
 
     def solve(self, system: System, b: Vector, goal: Goal) -> Solution:
+        limit = iteration_limit(system.space.n)
+        if system.hessian.noise > EPS and goal.radius < math.inf:
+            limit = min(limit, 2 * (system.space.n + SLACK))  # differences across a kink never converge
+
         def run(precondition: LinearMap | None) -> Solution:
             cg = ConjugateGradients(system, b, goal, precondition, self._recycler)
-            cg.run(iteration_limit(system.space.n))
+            cg.run(limit)
             if self._recycler:
                 self._recycler.finish()
             return cg.solution()
 
-        return self._preconditioned(system, run, goal.trusted)
+        return self._preconditioned(system, run, abs(b) / goal.radius)
 
     def certify(self, system: System, effort: int) -> Solution:
         def run(precondition: LinearMap | None) -> Solution:
@@ -54,10 +61,10 @@ class CgSolver(LinearSolver):
         return self._preconditioned(system, run)
 
     def _preconditioned(
-        self, system: System, run: Callable[[LinearMap | None], Solution], trusted: bool = True
+        self, system: System, run: Callable[[LinearMap | None], Solution], least: Vector | float = 0.0
     ) -> Solution:
         try:
-            return run(self._preconditioner(system, trusted))
+            return run(self._preconditioner(system, least))
         except Indefinite:
             if self._is_factory:
                 self.inverse = None
@@ -74,27 +81,17 @@ class CgSolver(LinearSolver):
         )
 
 
-def jacobi(system: System, trusted: bool = True) -> LinearMap | None:
-    """Diagonal scaling, where it is safe and worth its cost. It slows CG on a shifted indefinite H."""
+def jacobi(system: System, least: Vector | float = 0.0) -> LinearMap | None:
+    """Diagonal scaling, where it is safe and worth its cost. It slows CG on a shifted indefinite H.
+
+    The `least` diagonal keeps an unknown whose curvature has vanished from racing ahead of the others.
+    """
     if system.space.metric or not system.has_entries:
         return None
     diagonal = system.diagonal()
-    if not trusted:  # long steps in the unknowns of little curvature would soon leave the model
-        diagonal = np.maximum(diagonal, np.median(diagonal[:: 1 + diagonal.size // 5000]))
-    smallest = diagonal.min()
-    if smallest <= system.shift or diagonal.max() < 10 * smallest:
+    if diagonal.min() <= max(system.shift, 0.0):
+        return None
+    diagonal = np.maximum(diagonal, least)
+    if diagonal.max() < _UNEVEN * diagonal.min():
         return None
     return partial(np.multiply, 1 / diagonal)
-
-
-def _read(value: Any, space: Space) -> LinearMap:
-    with space.together():
-        if is_petsc(value):
-            from .._base.petsc import mat_product
-
-            apply = mat_product(value, space, "precond")
-        else:
-            operator = as_operator(value, space.shape, "precond")
-            function = operator.matvec if isinstance(operator, LinearOperator) else operator.dot
-            apply = user_map(function, space, "precond")
-    return lambda r: apply(r).copy()

@@ -2,22 +2,24 @@
 
 import math
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
-from .._base.petsc import on_slices
+from .._base.petsc import diagonal_of, editable_copy, on_slices
 from .._base.space import Space
 from .._base.status import non_finite_hessian
 from .._base.types import LinearMap, Vector
-from .cg import BadPreconditioner, iteration_limit, probe, probe_with_foreign
+from .cg import BadPreconditioner, iteration_limit, probe, probe_with_foreign, solve_again
 from .iterative import CgSolver
 from .reuse import Reuse
 from .system import Goal, Indefinite, LinearSolver, Solution, System
 
 _REASON = PETSc.KSP.ConvergedReason
 _FACTORS = ("cholesky", "lu")
+_CYCLE_COST, _FACTOR_COST = 10.0, 200.0  # typical of a preconditioner and of a factorisation, in products
 
 
 def multigrid_cycle(mat: Any) -> LinearMap:
@@ -67,6 +69,17 @@ class KspSolver(LinearSolver):
             return CgSolver().solve(system, b, goal)
         return solution
 
+    def _repeatable(self, system: System, d: Vector, residual: float, iterations: int) -> Solution:
+        """Further solves go by our own CG, because a shifted Mat is gone by then."""
+        inverse = self.inverse
+        assert inverse is not None
+        if self._is_factor():
+            return Solution(
+                d, residual, again=lambda b, goal: inverse(b), setup=_FACTOR_COST, work=_CYCLE_COST
+            )
+        again = partial(solve_again, system, inverse, iterations)
+        return Solution(d, residual, again=again, work=_CYCLE_COST * iterations)
+
     def certify(self, system: System, effort: int) -> Solution | None:
         if self.inverse is None or self._is_factor():
             A = self._shifted(system)
@@ -91,9 +104,7 @@ class KspSolver(LinearSolver):
         H, metric = system.hessian.matrix, system.space.metric
         if system.shift == 0:
             return H
-        A = H.copy()
-        A.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        A.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
+        A = editable_copy(H)
         if metric is None:
             A.shift(system.shift)
         else:
@@ -130,10 +141,8 @@ class KspSolver(LinearSolver):
         self._built_from = P = A.copy()
         if not math.isfinite(P.norm(PETSc.NormType.FROBENIUS)):
             raise non_finite_hessian()
-        diagonal = P.getDiagonal()
-        bad = diagonal.array <= 0
-        diagonal.destroy()
-        if space.any(bad.any()):
+        bad = diagonal_of(P) <= 0
+        if space.any(bool(bad.any())):
             raise Indefinite(bad * space.random())
         P.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         if self._modes is not None:
@@ -187,7 +196,7 @@ class KspSolver(LinearSolver):
         if reason == _REASON.DIVERGED_INDEFINITE_MAT:
             raise Indefinite()
         if reason > 0 or (reason == _REASON.DIVERGED_MAX_IT and maxiter < limit):
-            return Solution(d, ksp.getResidualNorm() / first[0]), iterations
+            return self._repeatable(system, d, ksp.getResidualNorm() / first[0], iterations), iterations
         return None, iterations
 
 

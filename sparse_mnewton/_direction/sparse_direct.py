@@ -7,6 +7,7 @@ from scipy import sparse
 
 from .._base.memory import TooLarge, require_memory
 from .._base.types import LinearMap
+from .costs import Costs
 from .fill import Fill
 from .system import DirectSolver, System
 
@@ -43,10 +44,16 @@ class SparseDirectSolver(DirectSolver):
                 'did not fit in memory. Use linear_solver="auto", "amg" or "cg".'
             ) from error
 
+    def _effort(self, system: System) -> tuple[float, float]:
+        costs = Costs.of(system)
+        return costs.factor(self._fill, self.slowness) / costs.product, costs.solve(
+            self._fill
+        ) / costs.product
+
     def _conforming(self, system: System) -> tuple[sparse.csr_array, float]:
         """The system as matrix + beta I, on the analysed pattern."""
         H = system.hessian
-        if system.space.metric is None and sparse.issparse(H.matrix):
+        if (system.space.metric is None or system.shift == 0) and sparse.issparse(H.matrix):
             matrix, beta, token = H.matrix, system.shift, H.pattern
         else:
             matrix, beta, token = system.assembled(), 0.0, None

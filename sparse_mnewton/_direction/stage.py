@@ -1,4 +1,4 @@
-"""The direction stage of a run. Its first Hessian decides the solver."""
+"""The direction stage of a run. The first Hessian of each form decides its solver."""
 
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -10,16 +10,17 @@ from .._base.inputs import is_petsc
 from .._base.operator import Operator
 from .._base.process import single_blas_thread
 from .._base.space import Space
-from .._base.types import SMALL, LinearMap, Vector
+from .._base.types import EPS, SMALL, LinearMap, Vector
 from .amg import AmgSolver
 from .auto import AutoSolver
 from .cholmod import CholmodSolver
 from .dense import DenseSolver
 from .iterative import CgSolver
 from .superlu import SuperLuSolver
-from .system import Goal, LinearSolver, Solution, System, Tally
+from .system import Goal, Indefinite, LinearSolver, Solution, System, Tally
 
 _THREADED_BLAS = 5000  # unknowns, from which OpenBLAS may start its threads for vector work
+_FLOOR = 100 * EPS  # of each diagonal entry: just above the rounding errors of a factorisation
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class SolverChoice:
     precond: Any
     near_nullspace: Vector | None
     petsc_prefix: str
+    floors: bool  # whether a singular matrix may get a floor under its diagonal
+    two_hessians: bool  # whether one may have entries although the other has none
 
     def check_installed(self) -> None:
         if self.name == "cholmod":
@@ -42,6 +45,7 @@ class SolverChoice:
 class DirectionStage:
     def __init__(self, choice: SolverChoice, space: Space) -> None:
         self._choice, self._space, self._tally = choice, space, Tally()
+        self._solvers: dict[str, LinearSolver] = {}  # by the form of the Hessian
         self._solver: LinearSolver | None = None
         self._resources = ExitStack()
 
@@ -61,30 +65,63 @@ class DirectionStage:
     def prepare(self, H: Operator) -> None:
         """See each Hessian before the eigen stage does."""
         space = self._space
-        if self._solver is None:
-            self._solver = _make_solver(self._choice, H, space)
-            self._resources.callback(self._solver.close)
+        form = "products" if H.matrix is None else "petsc" if is_petsc(H.matrix) else "entries"
+        if form not in self._solvers:
+            self._solvers[form] = _make_solver(self._choice, H, space)
+            self._resources.callback(self._solvers[form].close)
             matrices = (H.matrix, space.metric.matrix if space.metric else None)
             if any(map(sparse.issparse, matrices)) and space.n >= _THREADED_BLAS:
                 self._resources.enter_context(single_blas_thread)
+        self._solver = self._solvers[form]
         self._solver.prepare(H, space)
 
     def solve(self, system: System, b: Vector, goal: Goal) -> Solution:
+        """A factorisation may fail by rounding alone. So once one has, all later ones get a floor."""
         assert self._solver is not None
-        return self._solver.solve(replace(system, tally=self._tally), b, goal)
+        system = self._equipped(system)
+        if not self._choice.floors or system.hessian.matrix is None:
+            return self._solver.solve(system, b, goal)
+        if self._tally.failures:
+            return self._solver.solve(_floored(system), b, goal)
+        try:
+            return self._solver.solve(system, b, goal)
+        except Indefinite:
+            if (
+                not self._tally.failures
+                or system.shift
+                or system.space.any(system.hessian.diagonal.min(initial=0) < 0)
+            ):
+                raise
+        return replace(self._solver.solve(_floored(system), b, goal), singular=True)
 
     def certify(self, system: System, effort: int) -> Solution | None:
         assert self._solver is not None
-        return self._solver.certify(replace(system, tally=self._tally), effort)
+        return self._solver.certify(self._equipped(system), effort)
+
+    def _equipped(self, system: System) -> System:
+        others = (solver.inverse for solver in self._solvers.values() if solver is not self._solver)
+        stand_in = next(others, None) if system.hessian.matrix is None else None
+        return replace(system, tally=self._tally, stand_in=stand_in)
 
     def close(self) -> None:
         self._resources.close()
+
+
+def _floored(system: System) -> System:
+    H = system.hessian
+    sizes = abs(H.diagonal)
+    sizes[sizes == 0] = system.space.max_abs(sizes)
+    return replace(
+        system, hessian=replace(H.plus_diagonal(_FLOOR * sizes), product=H)
+    )  # products cannot tell
 
 
 def _make_solver(choice: SolverChoice, hessian: Operator, space: Space) -> LinearSolver:
     name, near_nullspace = choice.name, choice.near_nullspace
     if name == "cg" or choice.precond is not None:
         return CgSolver(choice.precond)
+    if choice.two_hessians and hessian.matrix is None and name != "auto":
+        return CgSolver()
     if is_petsc(hessian.matrix):
         from .petsc import KspSolver
 

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import sparse
@@ -50,6 +50,7 @@ class System:
     x: Vector  # where H was evaluated
     condition: float = 1.0  # as far as the eigen stage knows it: a lower bound
     tally: Tally = field(default_factory=Tally)
+    stand_in: LinearMap | None = None  # the inverse of a similar matrix, for a system that has no entries
 
     def assembled(self) -> Any:
         """H + μM as CSR, not to be written to."""
@@ -58,11 +59,15 @@ class System:
         if self.shift == 0:
             return H
         metric = self.space.metric
+        if metric and metric.diagonal is not None:
+            return sparse.csr_array(self.hessian.plus_diagonal(self.shift * metric.diagonal).matrix)
         return H + self.shift * (metric.matrix if metric else sparse.eye_array(H.shape[0], format="csr"))
 
     def diagonal(self) -> Vector:
         metric = self.space.metric
-        return self.hessian.matrix.diagonal() + self.shift * (metric.matrix.diagonal() if metric else 1.0)
+        if self.shift == 0:
+            return self.hessian.diagonal
+        return self.hessian.diagonal + self.shift * (metric.matrix.diagonal() if metric else 1.0)
 
     def require_positive_diagonal(self) -> None:
         diagonal = self.diagonal()
@@ -87,7 +92,12 @@ class Goal:
     tol: float  # the relative residual
     radius: float = math.inf  # or once an entry of the solution is this large
     reach: float = 1.0  # the size of the entries of x
-    trusted: bool = True  # whether the quadratic model has held over the last steps
+
+
+class Again(Protocol):
+    """Solves the same system for another right-hand side, until its solver is given the next system."""
+
+    def __call__(self, b: Vector, goal: Goal) -> Vector: ...
 
 
 @dataclass(frozen=True)
@@ -99,6 +109,10 @@ class Solution:
     cut: bool = False  # whether it stopped at the radius
     decrease: float = 0.0  # of the quadratic model, if that is not bᵀd / 2
     finished: bool = True  # False if it ran out of iterations too far from the goal
+    again: Again | None = None
+    setup: float = 0.0  # the cost of a factor or hierarchy, in products
+    work: float = 0.0  # and of a solve with it
+    singular: bool = False  # whether it took a floor under the diagonal to factorise the system
 
 
 class LinearSolver(ABC):
@@ -141,6 +155,10 @@ class DirectSolver(LinearSolver):
     def factorise(self, system: System) -> LinearMap:
         """The inverse of the system. It may replace, and so spoil, the one returned before."""
 
+    @abstractmethod
+    def _effort(self, system: System) -> tuple[float, float]:
+        """The costs of a factorisation and of a solve, in products."""
+
     def _refresh(self, system: System) -> LinearMap:
         self.inverse = None
         system.space.poll()
@@ -149,7 +167,8 @@ class DirectSolver(LinearSolver):
         return self.inverse
 
     def solve(self, system: System, b: Vector, goal: Goal) -> Solution:
-        return Solution(self._refresh(system)(b))
+        inverse, (setup, work) = self._refresh(system), self._effort(system)
+        return Solution(inverse(b), again=lambda b, goal: inverse(b), setup=setup, work=work)
 
     def certify(self, system: System, effort: int) -> Solution | None:
         self._refresh(system)

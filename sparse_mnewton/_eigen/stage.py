@@ -11,7 +11,23 @@ from .._base.types import EPS, SMALL, LinearMap, Vector
 from .fallback import lapack_extremes, lobpcg
 from .geodesic import HIGHEST, LOWEST, Pair, geodesic_cg
 
-_LAPACK_FALLBACK = 500
+_LAPACK_FALLBACK = 500  # unknowns, up to which n products and LAPACK cost less than a stalled iteration
+
+# Where γ needs only a rough λmin. The solve tests each estimate, so an error costs a retry and no more.
+_FIRST_LOOK = 10  # iterations on the first Hessian, which find any strong negative curvature
+_LOOK, _ROUGH = 4, 0.1  # on later Hessians, from a warm start; and the relative residual that suffices
+_REST = 4  # steps between looks, after as many at the start, and between updates of λmax
+_FADE = 0.8  # of negative curvature that a short solve did not meet, and that is probably still there
+_ACCURATE = 1e-3  # the relative residual of a vector that a long step will follow
+_THOROUGH, _THOROUGH_NOISE = 10, 0.01  # iterations that can find a mode from this share of random start
+
+# Where it needs converged eigenvalues.
+_LOW_TOL, _HIGH_TOL = 1e-8, 1e-6  # the paper's δ asks for the first; λmax only enters through Δ
+_NOISE = 0.1  # frees an old vector that is still an eigenvector, but no longer an extreme one
+_PER_UNKNOWN, _MOST = 10, 3000  # iterations, after which the geodesic CG has stalled
+_FALLBACK, _CORRECTION = (200, 1e-10), (500, 1e-9)  # LOBPCG's limit and tolerance, after a stall or an error
+_ONE_STEP = 1, 1e-12  # and where a rough value will do
+_LAPACK_REST = 10  # Hessians, on which it would stall again
 
 
 @dataclass(frozen=True)
@@ -31,8 +47,8 @@ class Spectrum:
 class EigenStage:
     """With `precise`, converged eigenvalues at every step. Otherwise only the work that γ needs."""
 
-    def __init__(self, space: Space, precise: bool, preconditioned: bool = False) -> None:
-        self._first_look = 1 if preconditioned else 10  # iterations; a preconditioned solve takes only a few
+    def __init__(self, space: Space, precise: bool, frugal: bool = False) -> None:
+        self._first_look = 1 if frugal else _FIRST_LOOK
         self._space, self._precise = space, precise
         self._low: Vector | None = None
         self._high: Vector | None = None
@@ -40,6 +56,17 @@ class EigenStage:
         self._hint: Vector | None = None
         self._steps = 0
         self._rest = 0  # steps until the geodesic CG is next due
+
+    def enter(self, space: Space) -> None:
+        """Work in this space from now on. Values from under another kind of metric are dropped."""
+        if (space.metric is None) != (self._space.metric is None):
+            self.latest = None
+        self._space = space
+
+    def assume_semidefinite(self) -> Spectrum:
+        """Free estimates for a Hessian that should need no shift. The solve tests them."""
+        self._steps += 1
+        return Spectrum(0.0, self.latest.highest if self.latest else 0.0)
 
     def estimate(self, H: Operator, hint: Vector | None, inverse: LinearMap | None) -> Spectrum:
         """`hint` is the last Newton step, and `inverse` approximates that of the last system."""
@@ -51,16 +78,16 @@ class EigenStage:
             return self._exact(H)
         last, space, self._hint = self.latest, self._space, hint
         if last is None:
-            low = geodesic_cg(H, space, space.random(), LOWEST, self._first_look, rtol=0.1)
+            low = geodesic_cg(H, space, space.random(), LOWEST, self._first_look, rtol=_ROUGH)
             if low.value < 0 and not low.converged:
-                low = geodesic_cg(H, space, low.vector, LOWEST, 4, rtol=0.1)
+                low = geodesic_cg(H, space, low.vector, LOWEST, _LOOK, rtol=_ROUGH)
             self._low = low.vector
             return Spectrum(low.value, low.value, low)
         if last.lowest > 0 or (self._rest > 0 and inverse is None):
             # The solve will put the old estimates to the test, and yield new ones.
             return Spectrum(last.lowest, last.highest)
-        self._rest = 4 if self._steps > 4 else 0
-        low = geodesic_cg(H, space, self._blend(self._low, hint), LOWEST, 4, precondition=inverse)
+        self._rest = _REST if self._steps > _REST else 0
+        low = geodesic_cg(H, space, self._blend(self._low, hint), LOWEST, _LOOK, precondition=inverse)
         self._low = low.vector
         return Spectrum(low.value, max(last.highest, low.value), low)
 
@@ -81,7 +108,7 @@ class EigenStage:
         if spectrum.exact:
             return spectrum
         start = self._blend(self._low, self._space.random()) if witness is None else witness
-        maxiter, tol = (500, 1e-9) if self._precise else (1, 1e-12)
+        maxiter, tol = _CORRECTION if self._precise else _ONE_STEP
         low = lobpcg(H, self._space, start, LOWEST, maxiter, spectrum.norm, tol)
         if self._precise and self._is_small(H, _LAPACK_FALLBACK):
             return self._exact(H)
@@ -91,7 +118,7 @@ class EigenStage:
         """Improve the lowest pair, with the inverse of a definite H + μM as the preconditioner."""
         if spectrum.exact:
             return spectrum
-        start = self._blend(self._low, self._space.random() if steps > 10 else None, 0.01)
+        start = self._blend(self._low, self._space.random() if steps > _THOROUGH else None, _THOROUGH_NOISE)
         return self._with_mode(spectrum, geodesic_cg(H, self._space, start, LOWEST, steps, 0, 0, inverse))
 
     def pursue(
@@ -100,7 +127,7 @@ class EigenStage:
         """Improve the lowest pair until its vector is accurate."""
         start = self._blend(self._low, None)
         return self._with_mode(
-            spectrum, geodesic_cg(H, self._space, start, LOWEST, steps, 0, 1e-3, None, give_up)
+            spectrum, geodesic_cg(H, self._space, start, LOWEST, steps, 0, _ACCURATE, None, give_up)
         )
 
     def conclude(self, H: Operator, spectrum: Spectrum, seen: tuple[float, float], whole: bool) -> Spectrum:
@@ -109,10 +136,10 @@ class EigenStage:
             lowest, highest = seen
             if spectrum.mode is not None:
                 lowest = min(lowest, spectrum.lowest)
-            elif spectrum.lowest < 0:  # negative curvature that a short solve did not meet fades slowly
-                lowest = min(lowest, 0.8 * spectrum.lowest)
+            elif spectrum.lowest < 0:
+                lowest = min(lowest, _FADE * spectrum.lowest)
             # λmax only sets the scale, so it is refreshed now and then, and only where products are cheap.
-            if not whole and H.matrix is not None and self._steps % 4 == 1:
+            if not whole and H.matrix is not None and self._steps % _REST == 1:
                 highest = max(highest, self._raise_highest(H))
             elif not whole:
                 highest = max(highest, spectrum.highest)
@@ -140,20 +167,19 @@ class EigenStage:
 
     def _converge(self, H: Operator) -> Spectrum:
         space = self._space
-        maxiter = min(10 * space.n + 20, 3000)
+        maxiter = min(_PER_UNKNOWN * (space.n + 2), _MOST)
         pairs: list[Pair] = []
         for end, old in ((HIGHEST, self._high), (LOWEST, self._low)):
-            # The random part frees an old vector that is still an eigenvector, but no longer an extreme one.
-            start = self._blend(old, space.random(), 0.1)
+            start = self._blend(old, space.random(), _NOISE)
             atol = max(10 * EPS, H.noise) * abs(pairs[0].value) if pairs else 0.0
-            rtol = max(1e-8, H.noise) if end == LOWEST else 1e-6
+            rtol = max(_LOW_TOL, H.noise) if end == LOWEST else _HIGH_TOL
             pair = geodesic_cg(H, space, start, end, maxiter, atol, rtol)
             if not pair.converged:
                 if self._is_small(H, _LAPACK_FALLBACK):
-                    self._rest = 10  # it would stall again on the next few Hessians
+                    self._rest = _LAPACK_REST
                     return self._exact(H)
                 norm = max(abs(each.value) for each in (pair, *pairs))
-                pair = lobpcg(H, space, pair.vector, end, 200, norm, 1e-10)
+                pair = lobpcg(H, space, pair.vector, end, _FALLBACK[0], norm, _FALLBACK[1])
             pairs.append(pair)
         high, low = pairs
         self._low, self._high = low.vector, high.vector

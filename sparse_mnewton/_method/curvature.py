@@ -17,13 +17,28 @@ from .step import Step
 
 _SIGNIFICANT = 1e-13  # negative curvature below this share of ‖H‖ is rounding
 _EXPLAINED = 1e-8  # and above this share it always counts
+_MARGIN = 10  # over an estimate of noise, or of the curvature that a gradient explains
+
+# The test at a stationary point.
+_EFFORT, _EFFORT_PER_ROOT = 300, 10  # products. CG on a mesh in the plane needs a multiple of √n.
+_BREAKING = 0.1  # the noise in an escape, at most. Its share of ‖H‖ then leaves the curvature negative.
+_REPORT, _LARGE = 4, 10_000  # iterations with the factor, for the result's λmin; one above that many unknowns
+_LADDER = 100  # between the shifts that are tried, to find one that factorises
+_WITH_INVERSE = 30  # iterations, which find the mode if that shift is within the ladder's step of it
+
+# The rival step.
+_CHANCES = 3  # steps. A mode is spread widely only while x is still near a uniform state.
+_BUDGET_PER_ROOT = 5  # iterations for all of them, over √n: what the lowest mode of a mesh takes
+_PROMISE_EXACT = 30  # times the Newton step's gain. With an exact λmin that step already leans on the vector.
+_PROMISE_ROUGH = 0.1  # a rough vector has high peaks, and promises ten times as much once they are smoothed
 
 
 class NegativeCurvature:
-    def __init__(self, space: Space, eigen: EigenStage, solver: DirectionStage) -> None:
+    def __init__(self, space: Space, eigen: EigenStage, solver: DirectionStage, rivals: bool) -> None:
         self._space, self._eigen, self._solver = space, eigen, solver
-        self._chances = 3  # to pay for an accurate eigenvector
-        self._budget = 5 * math.isqrt(space.n)  # and the iterations for all of them
+        self._rivals = rivals
+        self._chances = _CHANCES  # to pay for an accurate eigenvector
+        self._budget = _BUDGET_PER_ROOT * math.isqrt(space.n)  # and the iterations for all of them
 
     def escape(self, H: Operator, point: Point, spectrum: Spectrum, reach: float, spent: int) -> Step | None:
         """At a stationary point: a step along negative curvature, or None if the test finds none.
@@ -33,10 +48,10 @@ class NegativeCurvature:
         space = self._space
         spectrum = self._eigen.measured(H, spectrum)
         # Near a curve of minimisers, the gradient that is left goes with negative curvature of its own order.
-        explained = min(10 * point.gnorm / reach, _EXPLAINED * spectrum.norm)
+        explained = min(_MARGIN * point.gnorm / reach, _EXPLAINED * spectrum.norm)
         tolerance = max(_rounding(H, spectrum), explained)
         if tolerance > 0 and not _bends(spectrum, tolerance):
-            effort = max(300 + 10 * math.isqrt(space.n), spent)
+            effort = max(_EFFORT + _EFFORT_PER_ROOT * math.isqrt(space.n), spent)
             spectrum = self._test(System(space, H, tolerance, point.x), spectrum, effort)
         self._eigen.keep(spectrum)
         if spectrum.mode is None or not _bends(spectrum, tolerance / 2):
@@ -44,7 +59,7 @@ class NegativeCurvature:
         # A little noise breaks every symmetry that could lead straight to the next saddle.
         noise = space.random()
         d = spectrum.mode.vector + noise * (
-            0.1 * math.sqrt(-spectrum.mode.value / spectrum.norm) / space.norm(noise)
+            _BREAKING * math.sqrt(-spectrum.mode.value / spectrum.norm) / space.norm(noise)
         )
         bend = space.dot(d, H(d))
         if bend >= 0:
@@ -58,13 +73,12 @@ class NegativeCurvature:
         then only if it is accurate, so the geodesic CG goes on for as long as the vector stays spread.
         """
         space, mode = self._space, spectrum.mode
-        if mode is None or not _bends(spectrum, _rounding(H, spectrum)):
+        if mode is None or not self._rivals or not _bends(spectrum, _rounding(H, spectrum)):
             return None
 
         def hopeless(v: Vector, value: float) -> bool:
             promise = -value * (reach / space.max_abs(v)) ** 2 / 2
-            # With an exact λmin the Newton step already leans on the vector. A rough vector may yet improve.
-            return promise < (30 if spectrum.exact else 0.3) * gain
+            return promise < (_PROMISE_EXACT if spectrum.exact else _PROMISE_ROUGH) * gain
 
         if not spectrum.exact:
             self._chances -= 1
@@ -96,7 +110,7 @@ class NegativeCurvature:
         except Indefinite as proof:
             return self._find_mode(system, spectrum, proof, effort)
         if solution is None:
-            return self._eigen.sharpen(H, spectrum, solver.inverse, 1 if self._space.n > 10_000 else 10)
+            return self._eigen.sharpen(H, spectrum, solver.inverse, 1 if self._space.n > _LARGE else _REPORT)
         if solution.spectrum is None or spectrum.exact:
             return spectrum
         lowest, highest = solution.spectrum
@@ -107,15 +121,15 @@ class NegativeCurvature:
         H, solver, tolerance = system.hessian, self._solver, system.shift / 2
         spectrum = self._eigen.correct(H, spectrum, proof.vector)
         # The inverse at the first shift that works magnifies the mode, however badly H is conditioned.
-        while not _bends(spectrum, tolerance) and system.shift < 100 * spectrum.norm:
-            system = replace(system, shift=100 * system.shift)
+        while not _bends(spectrum, tolerance) and system.shift < _LADDER * spectrum.norm:
+            system = replace(system, shift=_LADDER * system.shift)
             try:
                 solver.certify(system, effort)
                 break
             except Indefinite as again:
                 if again.vector is not None:
                     spectrum = self._eigen.correct(H, spectrum, again.vector)
-        spectrum = self._eigen.sharpen(H, spectrum, solver.inverse, 30)
+        spectrum = self._eigen.sharpen(H, spectrum, solver.inverse, _WITH_INVERSE)
         return (
             spectrum
             if _bends(spectrum, tolerance)
@@ -124,7 +138,7 @@ class NegativeCurvature:
 
 
 def _rounding(H: Operator, spectrum: Spectrum) -> float:
-    return max(_SIGNIFICANT, 10 * H.noise) * spectrum.norm
+    return max(_SIGNIFICANT, _MARGIN * H.noise) * spectrum.norm
 
 
 def _bends(spectrum: Spectrum, tolerance: float) -> bool:

@@ -6,12 +6,13 @@ cancels when γ is near 1.
 
 from .._base.types import EPS
 from .._eigen.stage import Spectrum
-from .step import Step
 
 # Cholesky copes with a condition far beyond 1e16 where it comes from the scaling of the unknowns.
 _MAX_CONDITION = 1e30
 _ROUGH_C = 1.5  # a λmin that is only an upper bound needs a wide margin
-_CUT = 0.25  # a shorter step length calls for damping
+_EXACT_C = 1e-2, 10.0  # the range of the margin on an exact one
+_ROUNDING = 4 * EPS  # of ‖H‖: LAPACK's error in an eigenvalue
+_DELTA, _PAPER_CONDITION = 1e-8, 1e12  # the paper's δ and Δ
 
 
 def gamma_of(shift: float) -> float:
@@ -27,8 +28,8 @@ class PaperRule:
     """The published rule: γ = max(0, aₖ, bₖ)."""
 
     def __init__(self, min_eigenvalue: float | None, max_condition: float | None) -> None:
-        self._delta = 1e-8 if min_eigenvalue is None else min_eigenvalue
-        self._max_condition = 1e12 if max_condition is None else max_condition
+        self._delta = _DELTA if min_eigenvalue is None else min_eigenvalue
+        self._max_condition = _PAPER_CONDITION if max_condition is None else max_condition
 
     def shift(self, spectrum: Spectrum, flat: float) -> float:
         a = (self._delta - spectrum.lowest) / (1 - self._delta)
@@ -38,7 +39,7 @@ class PaperRule:
         """d = −B⁻¹g is this multiple of −(H + μI)⁻¹g."""
         return 1 + shift
 
-    def learn(self, step: Step, alpha: float) -> None:
+    def learn(self, alpha: float) -> None:
         pass
 
     def reset(self) -> None:
@@ -48,9 +49,7 @@ class PaperRule:
 class AdaptiveRule:
     """The same formula, with a floor δₖ on λmin(H + μI) that follows the problem.
 
-    On an indefinite H the floor is c|λmin|, and c falls while full steps succeed. After a step that the line
-    search had to cut, a damping shift gives the next one about the right length. It fades to exactly zero
-    once full steps are taken, so that γ = 0 near a strong minimiser.
+    On an indefinite H the floor is c|λmin|, and c falls while full steps succeed.
     """
 
     def __init__(self, min_eigenvalue: float | None, max_condition: float | None) -> None:
@@ -59,17 +58,16 @@ class AdaptiveRule:
         self.reset()
 
     def reset(self) -> None:
-        self._c, self._damping = 1.0, 0.0
+        self._c = 1.0
 
     def shift(self, spectrum: Spectrum, flat: float) -> float:
         """`flat` is the shift for a zero Hessian."""
         lowest = spectrum.lowest
-        if spectrum.exact and abs(lowest) < 4 * EPS * spectrum.norm:  # the factorisation knows better
+        if spectrum.exact and abs(lowest) < _ROUNDING * spectrum.norm:  # the factorisation knows better
             lowest = max(lowest, 0.0)
         c = self._c if spectrum.exact else _ROUGH_C
         return max(
             flat,
-            self._damping,
             -lowest * (1 + c),
             self._delta - lowest,
             conditioning_shift(lowest, spectrum.highest, self._max_condition),
@@ -78,14 +76,8 @@ class AdaptiveRule:
     def stretch(self, shift: float) -> float:
         return 1.0
 
-    def learn(self, step: Step, alpha: float) -> None:
-        self._c = min(max(self._c / (alpha * 2), 1e-2), 10)
-        if alpha < _CUT:
-            self._damping = 0.5 * (step.shift + step.curvature * (1 / alpha - 1))
-        else:
-            self._damping = min(self._damping, step.shift) / (4 * alpha)
-            if self._damping < 0.05 * step.curvature:
-                self._damping = 0.0
+    def learn(self, alpha: float) -> None:
+        self._c = min(max(self._c / (alpha * 2), _EXACT_C[0]), _EXACT_C[1])
 
 
 Rule = PaperRule | AdaptiveRule

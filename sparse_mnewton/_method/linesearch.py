@@ -13,6 +13,14 @@ SUFFICIENT = 1e-4  # the paper's σ₁
 CURVATURE = 0.9  # the paper's σ₂
 _FLAT = 1e-12  # a change in f below this share of |f| may be rounding
 _MAX_TRIALS = 100
+_MARGIN = 0.1  # of a bracket, by which a trial keeps off its ends, so that it always shrinks
+_BACK = 0.2  # the share of a step that is tried after a non-finite value, which tells nothing of the slope
+_STALLED = 0.7  # a bracket that keeps more of its width is bisected
+_CLOSED, _CLOSED_AT_EDGE = 1e-6, 1e-2  # its relative width when it is given up; sooner at the domain's edge
+_STRICT_ZOOMS = 2  # trials inside it, after which any step that meets Wolfe's conditions will do
+_LEAST, _BLIND, _MOST = 1.5, 4, 10  # factors of an extension; the second where φ shows no curvature
+_CLEAR = 100  # times the noise in f, or its predicted fall, that marks a rise as clearly real
+_CONTRADICTIONS = 3  # such rises, each in proportion to the step, show a wrong gradient
 
 
 @dataclass(frozen=True)
@@ -27,6 +35,8 @@ class Line(Generic[T]):
     shortest: float = 0.0  # a smaller change in α does not move x
     longest: float = math.inf  # f still falling here counts as unbounded
     trust_slopes: float = 0.0  # up to this α, f is too noisy to overrule the slope
+    further: Callable[[float, T], float] | None = None  # the longest α to try after this one
+    shrink: float = _MARGIN  # the least share of the bracket that a trial leaves behind it
 
 
 @dataclass(frozen=True)
@@ -55,7 +65,7 @@ def line_search(line: Line[T], alpha: float, flatten: float, extend: float) -> F
     low, high = _Trial(0.0, line.f0, line.slope0), None
     before, best, best_f = low, Found[T](), line.f0
     noise = _FLAT * abs(line.f0)
-    blocked, contradictions, zooms, width = False, 0, 0, math.inf
+    blocked, contradictions, zooms, width, limit = False, 0, 0, math.inf, math.inf
 
     for _ in range(_MAX_TRIALS):
         f = line.value(alpha)
@@ -71,14 +81,19 @@ def line_search(line: Line[T], alpha: float, flatten: float, extend: float) -> F
             else:
                 trial = _Trial(alpha, f, slope)
                 # Where f is flat, these are Hager and Zhang's approximate Wolfe conditions.
-                if extend * expected <= slope <= -flatten * (expected if decreased else line.slope0) and (
-                    decreased or slope < 0 or not line.bend
-                ):
+                highest = -flatten * expected if decreased else -min(flatten, CURVATURE) * line.slope0
+                if extend * expected <= slope <= highest and (decreased or slope < 0 or not line.bend):
                     return Found(alpha, point)
+                if line.further and decreased and slope < 0 and not (high and high.f == -math.inf):
+                    limit = alpha if high else line.further(alpha, point)
+                    if limit <= alpha:
+                        return Found(alpha, point)
                 if decreased and f < best_f - noise:
                     best, best_f = Found(alpha, point), f
         blocked = not math.isfinite(trial.f) or (blocked and trial.slope is not None)
-        contradictions += math.isfinite(f) and -fall > 100 * noise and -fall / 100 < f - line.f0 < -4 * fall
+        contradictions += (
+            math.isfinite(f) and -fall > _CLEAR * noise and -fall / _CLEAR < f - line.f0 < -4 * fall
+        )
 
         if trial.slope is None or trial.slope >= 0:
             high = trial
@@ -87,15 +102,18 @@ def line_search(line: Line[T], alpha: float, flatten: float, extend: float) -> F
         if high is None:
             if alpha >= line.longest:
                 return replace(best, failure=Status.UNBOUNDED if best.point else Status.LINE_SEARCH_FAILED)
-            alpha = min(_extrapolate(before, low), line.longest)
+            alpha = _extrapolate(before, low)
+            alpha = min(limit if alpha > (1 - _MARGIN) * limit else alpha, line.longest)
             continue
         gap = high.alpha - low.alpha
-        if gap <= max(line.shortest, (1e-2 if blocked else 1e-6) * low.alpha):
+        if gap <= max(line.shortest, (_CLOSED_AT_EDGE if blocked else _CLOSED) * low.alpha):
             break
-        alpha = low.alpha + gap * (0.5 if gap > 0.7 * width else _interpolate(low, high, noise))
+        alpha = low.alpha + gap * (
+            0.5 if gap > _STALLED * width else max(_interpolate(low, high, noise), line.shrink)
+        )
         width, zooms = gap, zooms + 1
-        if zooms == 2:
-            flatten = extend = CURVATURE
+        if zooms == _STRICT_ZOOMS:
+            flatten, extend = max(flatten, CURVATURE), CURVATURE
 
     if (best.point is not None or blocked) and high and high.f == -math.inf:
         return replace(best, failure=Status.UNBOUNDED)
@@ -103,23 +121,25 @@ def line_search(line: Line[T], alpha: float, flatten: float, extend: float) -> F
         return best
     if blocked:
         return Found(failure=Status.NON_FINITE)
-    return Found(failure=Status.LINE_SEARCH_FAILED if contradictions >= 3 else Status.PRECISION_EXHAUSTED)
+    return Found(
+        failure=Status.LINE_SEARCH_FAILED if contradictions >= _CONTRADICTIONS else Status.PRECISION_EXHAUSTED
+    )
 
 
 def _extrapolate(before: _Trial, low: _Trial) -> float:
-    """Where the secant of the slopes reaches zero, within two to ten times the step."""
+    """Where the secant of the slopes reaches zero, within bounds."""
     assert before.slope is not None and low.slope is not None
     if low.slope <= before.slope:
-        return (4 if before.alpha == 0 else 10) * low.alpha
+        return (_BLIND if before.alpha == 0 else _MOST) * low.alpha
     root = low.alpha + (low.alpha - before.alpha) * low.slope / (before.slope - low.slope)
-    return min(max(root, 1.5 * low.alpha), 10 * low.alpha)
+    return min(max(root, _LEAST * low.alpha), _MOST * low.alpha)
 
 
 def _interpolate(low: _Trial, high: _Trial, noise: float) -> float:
     """The minimiser of a model of φ, as a share of the way from low to high, kept off both ends."""
     assert low.slope is not None
     if not math.isfinite(high.f):
-        return 0.2 if low.alpha == 0 else 0.5
+        return _BACK if low.alpha == 0 else 0.5
     gap, rise = high.alpha - low.alpha, high.f - low.f
     s0 = low.slope * gap
     if high.slope is None:
@@ -133,4 +153,4 @@ def _interpolate(low: _Trial, high: _Trial, noise: float) -> float:
             theta = s0 + s1 - 3 * rise
             root = math.hypot(theta, math.sqrt(-s0) * math.sqrt(s1))
             share = 1 - (s1 + root - theta) / (s1 - s0 + 2 * root)
-    return min(max(share, 0.1), 0.9) if math.isfinite(share) else 0.5
+    return min(max(share, _MARGIN), 1 - _MARGIN) if math.isfinite(share) else 0.5

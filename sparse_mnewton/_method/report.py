@@ -46,8 +46,8 @@ class Reporter:
             "gamma": gamma_of(step.shift),
             "shift": step.shift,
             "step": alpha,
-            "lambda_min": step.spectrum.lowest,
-            "lambda_max": step.spectrum.highest,
+            "lambda_min": step.extremes[0],
+            "lambda_max": step.extremes[1],
             "linear_solver": solver,
         }
         self.history.append(row)

@@ -1,13 +1,21 @@
 """The line search as a run uses it: along a step, from a point, with settings that suit the step."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._base.space import Space
-from .._base.types import EPS
+from .._base.types import EPS, Vector
 from .._problem.objective import Objective, Point
-from .linesearch import CURVATURE, Found, Line, line_search
+from .linesearch import CURVATURE, SUFFICIENT, Found, Line, line_search
 from .step import Step
+
+_UNSEEN = 1e-3  # of a rounding error in the largest unknown: no move, even for one that is much smaller
+_NOISY = 1e-6  # of the size of x. Over a shorter step, a careful search trusts slopes above f.
+_GUESSED = 0.1  # of the slope, that may be left by a step whose length is only a guess
+# An evaluation costs less than an iteration, so a step is extended while this share of the slope is left.
+_LEFT, _LEFT_SHIFTED = 0.25, 0.5  # the first is just below that of x⁴, and a shift always leaves some
+_STRIDE = 4.0  # the most by which one trial exceeds the last
+_HALF = 0.5  # a cut that interpolates would stop at the first kink, and so cross only one
 
 
 @dataclass(frozen=True)
@@ -15,6 +23,7 @@ class Leash:
     """How far a search may go, and what it may trust."""
 
     reach: float  # the length, in each unknown, of a step that is large
+    radius: float  # and of the first trial, at most
     horizon: float  # beyond which a falling f counts as unbounded
     careful: bool  # distrust f over short steps
     blind: bool  # f and the slopes are all rounding error
@@ -23,8 +32,7 @@ class Leash:
 def search(
     objective: Objective, space: Space, leash: Leash, point: Point, step: Step, paper: bool
 ) -> Found[Point]:
-    d, reach = step.direction, leash.reach
-    x, f = point.x, point.f
+    d, x, f = step.direction, point.x, point.f
 
     def value(alpha: float) -> float:
         nonlocal x, f
@@ -37,18 +45,55 @@ def search(
         trial = objective.point(x, f)
         return space.dot(trial.g, d), trial
 
+    def further(alpha: float, trial: Point) -> float:
+        """Past the radius only while the unknowns that go farthest descend about as the model says."""
+        if 2 * alpha * step.size > leash.radius:
+            far = step.farthest()
+            then, now = space.dots((far, point.g), (far, trial.g))
+            if now >= (0 if alpha >= 1 else then * (1 - alpha) + abs(then) * max(alpha, 1 - alpha) / 2):
+                return alpha
+        return min(_STRIDE * alpha, 1.0 if alpha < 1 else math.inf)
+
     if leash.blind:
         alpha = space.max(space.rng.uniform(0.5, 1.5))
         if math.isfinite(value(alpha)) and math.isfinite((trial := slope()[1]).gnorm):
             return Found(alpha, trial)
 
-    shortest, longest = min(1e-3 * EPS * reach / step.size, 1e-3), 2 * leash.horizon / step.size
-    trust_slopes = 1e-6 * reach / step.size if leash.careful else 0.0
+    shortest, longest = min(_UNSEEN * EPS * leash.reach / step.size, _UNSEEN), 2 * leash.horizon / step.size
+    trust_slopes = _NOISY * leash.reach / step.size if leash.careful else 0.0
     line = Line(value, slope, point.f, step.slope, step.bend, shortest, longest, trust_slopes)
-    if step.bend:  # its length is only a guess
-        return line_search(line, 1.0, flatten=0.1, extend=0.1)
+    if step.bend:
+        return line_search(line, 1.0, flatten=_GUESSED, extend=_GUESSED)
     if paper:
         return line_search(line, min(1.0, longest), CURVATURE, CURVATURE)
-    # An evaluation costs less than an iteration, so a step that f would carry much further is extended.
-    first = min(1.0, 100 * max(reach, 1.0) / step.size)
-    return line_search(line, first, flatten=0.5, extend=0.5 if step.shift else 0.25)
+    first, left = min(1.0, leash.radius / step.size), _LEFT_SHIFTED if step.shift else _LEFT
+    found = line_search(replace(line, further=further, shrink=_HALF), first, flatten=math.inf, extend=left)
+    if found.point is None or found.failure or found.alpha <= 1 or step.shift:
+        return found
+    return _doubled(objective, point, step, found, leash.radius)
+
+
+def _doubled(
+    objective: Objective, start: Point, step: Step, found: Found[Point], radius: float
+) -> Found[Point]:
+    """Where curvature fades along the step, as on x⁴, f goes on falling long after its slope is small."""
+    assert found.point is not None
+    alpha, x, f = found.alpha, found.point.x, found.point.f
+    while 2 * alpha * step.size <= radius:
+        trial = start.x + 2 * alpha * step.direction
+        if not -math.inf < (lower := objective.value(trial)) < f:
+            break
+        alpha, x, f = 2 * alpha, trial, lower
+    if alpha > found.alpha and math.isfinite((point := objective.point(x, f)).gnorm):
+        return Found(alpha, point)
+    return found
+
+
+def full_step(objective: Objective, point: Point, d: Vector, slope: float) -> Point | None:
+    """The point x + d, if it lowers f by enough."""
+    x = point.x + d
+    f = objective.value(x)
+    if not -math.inf < f <= point.f + SUFFICIENT * slope:
+        return None
+    trial = objective.point(x, f)
+    return trial if math.isfinite(trial.gnorm) else None

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 from .._base.types import Vector
+from .._direction.system import Again
 from .._eigen.stage import Spectrum
 
 
@@ -13,7 +14,23 @@ class Step:
     size: float  # max|d|
     shift: float  # μ
     spectrum: Spectrum
-    curvature: float = 0.0  # dᵀ(H + μM)d / dᵀMd, for a Newton step
     residual: float = 0.0  # of its linear solve, relative
     decrease: float = 0.0  # of f, as its quadratic model predicts
     bend: float = 0.0  # dᵀHd, for a step that follows negative curvature alone
+    inside: tuple[float, float] | None = None  # values in H's spectrum, if `spectrum` is that of a scaled H
+    singular: bool = False  # whether H has just proved singular
+    again: Again | None = None  # solves with the same B, if that has entries
+    leverage: float = 1.0  # the cost of a step with a new Hessian, over that of one through `again`
+
+    @property
+    def is_scaled(self) -> bool:
+        return self.inside is not None
+
+    @property
+    def extremes(self) -> tuple[float, float]:
+        """Estimates of H's extreme eigenvalues."""
+        return self.inside or (self.spectrum.lowest, self.spectrum.highest)
+
+    def farthest(self) -> Vector:
+        """The direction, in the unknowns that it moves at least half as far as any."""
+        return self.direction * (abs(self.direction) > self.size / 2)

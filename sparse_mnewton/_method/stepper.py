@@ -8,15 +8,23 @@ from .._base.space import Space
 from .._base.status import Status, Stop
 from .._base.timing import Timings
 from .._base.types import EPS, Vector
+from .._direction.costs import GRADIENT, HESSIAN
 from .._direction.stage import DirectionStage
-from .._direction.system import Goal, Indefinite, Solution, System
+from .._direction.system import Goal, Indefinite, System
 from .._eigen.stage import EigenStage, Spectrum
 from .._problem.objective import Point
+from .._problem.scaling import Scaling
 from .gamma import Rule
-from .options import Options
 from .step import Step
 
-_ATTEMPTS = 40
+_ATTEMPTS = 40  # the guesses grow ever faster, so these span the range of floats
+_TRUSTED = 2  # attempts that go by the estimate alone, before each shift must at least double
+_RAISE = 4.0  # a guess over the shift that failed: few failures, for an excess that secant steps make up
+_FIRST_GUESS = 1e-3  # of the least curvature seen, where nothing shows how negative λmin is
+_FADE = 3.0  # of a shift that the eigen stage did not foresee, and is unlikely to foresee next time
+_AFTER_GUESS = 2  # iterations that turn a guessed shift's factor into an estimate for the next Hessian
+_STRUGGLE = 100  # products in a solve, against which the few that measure H's rows are cheap
+_HELD = 6.0  # times |g| / CG's radius is the least weight, which holds a shifted step well inside it
 
 
 class Stepper:
@@ -26,22 +34,43 @@ class Stepper:
         eigen: EigenStage,
         rule: Rule,
         solver: DirectionStage,
-        options: Options,
+        precise: bool,
+        frugal: bool,
         timings: Timings,
     ) -> None:
-        self._space, self._options, self._timings = space, options, timings
+        self._space, self._precise, self._timings = space, precise, timings
         self._eigen, self._rule, self._solver = eigen, rule, solver
+        self._scaling = None if precise else Scaling(space, may_probe=not frugal)
         self._last: Step | None = None
+        self._inside: tuple[float, float] | None = None  # of the last Hessian, if that was scaled
+        self._surprised = self._struggles = False
+
+    @property
+    def _last_shift(self) -> float:
+        return self._last.shift if self._last else 0.0
+
+    def extremes(self) -> tuple[float, float]:
+        """Estimates of the last Hessian's extreme eigenvalues."""
+        spectrum = self._eigen.latest
+        return self._inside or ((spectrum.lowest, spectrum.highest) if spectrum else (math.nan, math.nan))
 
     def estimate(self, H: Operator) -> Spectrum:
-        """The eigen stage, which comes first for every Hessian."""
-        with self._timings.stage("hessian"):
-            self._solver.prepare(H)
-        with self._timings.stage("eigen"):
-            return self._eigen.estimate(H, self._last.direction if self._last else None, self._solver.inverse)
+        """The extreme eigenvalues of H in the run's own space."""
+        self._prepare(H)
+        self._inside = None
+        return self._estimate(H, self._space)
 
-    def newton(self, H: Operator, point: Point, goal: Goal) -> Step:
-        self._last = step = self._solve(H, point, self.estimate(H), goal)
+    def newton(self, H: Operator, point: Point, goal: Goal, semidefinite: bool) -> Step:
+        """The step, with as large a shift as H needs. A `semidefinite` one should need none."""
+        step = (
+            self.unshifted(H, point, goal)
+            if semidefinite and not (self._last_shift or self._precise)
+            else None
+        )
+        if step is None:
+            self._prepare(H)
+            step = self._shifted(H, point, goal)
+        self._last = replace(step, again=None)  # which would keep H alive
         stretch = self._rule.stretch(step.shift)
         if stretch == 1:
             return step
@@ -49,64 +78,125 @@ class Stepper:
             step, direction=stretch * step.direction, slope=stretch * step.slope, size=stretch * step.size
         )
 
-    def _solve(self, H: Operator, point: Point, spectrum: Spectrum, goal: Goal) -> Step:
-        """Solve (H + μM) d = −g with a shift μ that has not been proved too small."""
-        space, solver, b, least = self._space, self._solver, -point.g, 0.0
+    def unshifted(self, H: Operator, point: Point, goal: Goal) -> Step | None:
+        """The plain Newton step, or None if H proves indefinite."""
+        self._prepare(H)
+        space = self._scaled(H, point, goal) if H.matrix is None and self._struggles else self._space
+        self._eigen.enter(space)
+        try:
+            return self._solve(System(space, H, 0.0, point.x), point, self._eigen.assume_semidefinite(), goal)
+        except Indefinite:
+            return None
+
+    def _prepare(self, H: Operator) -> None:
+        with self._timings.stage("hessian"):
+            self._solver.prepare(H)
+
+    def _scaled(self, H: Operator, point: Point, goal: Goal) -> Space:
+        if self._scaling is None:
+            return self._space
+        with self._timings.stage("eigen"):
+            return self._scaling.space_for(H, abs(point.g) * (_HELD / goal.radius))
+
+    def _estimate(self, H: Operator, space: Space) -> Spectrum:
+        with self._timings.stage("eigen"):
+            self._eigen.enter(space)
+            return self._eigen.estimate(H, self._last.direction if self._last else None, self._solver.inverse)
+
+    def _shifted(self, H: Operator, point: Point, goal: Goal) -> Step:
+        """Solve (H + μM) d = −g with a shift μ that has not been proved too small.
+
+        H's rows are measured only once a shift is in sight, or to precondition CG on products.
+        """
+        measured = bool(self._last_shift) or (H.matrix is None and self._struggles)
+        space = self._scaled(H, point, goal) if measured else self._space
+        spectrum = self._estimate(H, space)
+        if spectrum.lowest < 0 and not measured:
+            measured, space = True, self._scaled(H, point, goal)
+            spectrum = spectrum if space is self._space else self._estimate(H, space)
+        least = self._last_shift / _FADE if self._surprised else 0.0
+        self._surprised = guessed = False
         # The curvature at which a gradient step would be as long as x. It stands in for a zero Hessian.
-        flat = space.max_abs(space.riesz(b)) / goal.reach if spectrum.norm == 0 else 0.0
-        witnessed = False
+        flat = space.max_abs(space.riesz(point.g)) / goal.reach if spectrum.norm == 0 else 0.0
         for attempt in range(_ATTEMPTS):
             shift = max(self._rule.shift(spectrum, flat), least)
             floor = max(spectrum.lowest + shift, EPS * spectrum.norm) or 1.0
             system = System(space, H, shift, point.x, max((spectrum.highest + shift) / floor, 1.0))
             try:
-                with self._timings.stage("direction"):
-                    solution = solver.solve(system, b, goal)
-                    descent, squared = self._descent(solution, b)
+                return self._solve(system, point, spectrum, goal, guessed)
             except Indefinite as proof:
+                witness = proof.vector
+            self._surprised = witness is None and not (spectrum.exact or self._precise)
+            if not measured:
+                measured, space = True, self._scaled(H, point, goal)
+                if space is not self._space:
+                    spectrum, shift = self._estimate(H, space), 0.0
+            if attempt == 0 or witness is not None:
                 with self._timings.stage("eigen"):
-                    if attempt == 0 or proof.vector is not None:
-                        spectrum = self._eigen.correct(H, spectrum, proof.vector)
-                witnessed = spectrum.lowest < -shift
-                spectrum, least = self._after_failure(spectrum, shift, attempt)
-                if goal.radius == math.inf and not self._options.paper:
-                    goal = replace(goal, radius=goal.reach)
-                continue
-            with self._timings.stage("eigen"):
-                if least and solver.inverse and not witnessed:
-                    spectrum = self._eigen.sharpen(H, spectrum, solver.inverse, 2)
-                curvature = descent / squared
-                seen = solution.spectrum or (curvature - shift, curvature - shift)
-                if not solution.cut:
-                    seen = min(seen[0], curvature - shift), seen[1]
-                spectrum = self._eigen.conclude(H, spectrum, seen, solution.lanczos)
-            d, decrease = solution.vector, solution.decrease or descent / 2
-            return Step(
-                d, -descent, space.max_abs(d), shift, spectrum, curvature, solution.residual, decrease
-            )
+                    spectrum = self._eigen.correct(H, spectrum, witness)
+            witnessed = spectrum.lowest < -shift
+            spectrum, least = self._after_failure(spectrum, shift, attempt)
+            guessed = bool(least) and not witnessed
         raise Stop(Status.LINE_SEARCH_FAILED, "No shift made the Hessian positive definite.")
 
-    def _descent(self, solution: Solution, b: Vector) -> tuple[float, float]:
-        """bᵀd and dᵀMd, for a direction that descends."""
-        d = solution.vector
-        descent, squared = self._space.dots((b, d), (d, self._space.mass(d)))
-        if descent == 0 or squared == 0:
+    def _solve(
+        self, system: System, point: Point, spectrum: Spectrum, goal: Goal, guessed: bool = False
+    ) -> Step:
+        """Raises Indefinite unless the system yields a direction that descends."""
+        space, H, shift = system.space, system.hessian, system.shift
+        with self._timings.stage("direction"):
+            solution = self._solver.solve(system, -point.g, goal)
+            d = solution.vector
+            slope, squared = space.dots((point.g, d), (d, space.mass(d)))
+        if slope == 0 or squared == 0:
             raise Stop(Status.PRECISION_EXHAUSTED)
-        if not math.isfinite(descent + squared):
+        if not math.isfinite(slope + squared):
             raise Indefinite()
-        if descent < 0:
+        if slope > 0:
             raise Indefinite(d)
-        return descent, squared
+        with self._timings.stage("eigen"):
+            if guessed and self._solver.inverse:
+                spectrum = self._eigen.sharpen(H, spectrum, self._solver.inverse, _AFTER_GUESS)
+            curvature = -slope / squared - shift
+            seen = solution.spectrum or (curvature, curvature)
+            if not solution.cut:
+                seen = min(seen[0], curvature), seen[1]
+            spectrum = self._eigen.conclude(H, spectrum, seen, solution.lanczos)
+        self._inside = None if space is self._space else self._unscaled(H, spectrum, d, curvature * squared)
+        self._struggles = solution.work > _STRUGGLE or solution.cut or space is not self._space
+        cheap = GRADIENT + solution.work
+        return Step(
+            d,
+            slope,
+            space.max_abs(d),
+            shift,
+            spectrum,
+            residual=solution.residual,
+            decrease=solution.decrease or -slope / 2,
+            inside=self._inside,
+            singular=solution.singular,
+            again=None if H.matrix is None else solution.again,
+            leverage=(HESSIAN + solution.setup + cheap) / cheap,
+        )
+
+    def _unscaled(self, H: Operator, spectrum: Spectrum, d: Vector, dHd: float) -> tuple[float, float]:
+        """Rayleigh quotients of H itself: those of the step, the scaled H's lowest vector, and the axes."""
+        quotients, mode = [dHd / (self._space.dot(d, d) or math.inf)], spectrum.mode
+        if mode is not None:
+            quotients.append(mode.value / (self._space.dot(mode.vector, mode.vector) or math.inf))
+        if H.matrix is not None:
+            quotients += [float(H.diagonal.min()), float(H.diagonal.max())]
+        return min(quotients), max(quotients)
 
     def _after_failure(self, spectrum: Spectrum, shift: float, attempt: int) -> tuple[Spectrum, float]:
         """The estimates and the least shift to try next, now that λmin ≤ −shift is known."""
-        converged = spectrum.exact or self._options.precise
-        if spectrum.lowest < -shift and (attempt < 2 or not converged):
-            return spectrum, 0.0 if attempt < 2 else 2 * shift
+        converged = spectrum.exact or self._precise
+        if spectrum.lowest < -shift and (attempt < _TRUSTED or not converged):
+            return spectrum, 0.0 if attempt < _TRUSTED else 2 * shift
         # No vector shows that much curvature, so the next shift has to be a guess.
         gap = max(shift + min(spectrum.lowest, 0.0), EPS * spectrum.norm) or 1.0
         if converged:
-            return spectrum, shift + 3 * gap * 2**attempt
-        guess = self._last.shift / 2 if self._last else 0.0
-        least = max(4 * shift * 2 ** max(attempt - 2, 0), guess, 1e-3 * abs(spectrum.lowest), gap)
+            return spectrum, shift + (_RAISE - 1) * gap * 2**attempt
+        raised = _RAISE * shift * 2 ** max(attempt - _TRUSTED, 0)
+        least = max(raised, self._last_shift / 2, _FIRST_GUESS * abs(spectrum.lowest), gap)
         return replace(spectrum, lowest=min(spectrum.lowest, -shift)), least

@@ -54,8 +54,8 @@ class Stopping:
         """The gradient norm at which the run is expected to end."""
         return 0.1 * min(self._gtol, point.gnorm) if self._default else self._gtol
 
-    def leash(self, point: Point, step: Step) -> Leash:
-        return Leash(self.reach, self._horizon, self.careful, self._is_polishing(point, step))
+    def leash(self, point: Point, step: Step, radius: float) -> Leash:
+        return Leash(self.reach, radius, self._horizon, self.careful, self._is_polishing(point, step))
 
     def is_stationary(self, point: Point) -> bool:
         return self._at_precision or point.gnorm == 0 or (point.gnorm <= self._gtol and self._settled)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,25 +19,33 @@ _DIFFERENCE_STEP = math.sqrt(EPS)
 _DIFFERENCE_NOISE = 1e-7
 
 
+@dataclass(frozen=True)
+class Source:
+    """The user's functions for one Hessian, and the suffix of their names."""
+
+    hess: Callable[..., Any] | None
+    hessp: Callable[..., Any] | None
+    sparsity: Any = None
+    suffix: str = ""
+
+    @property
+    def is_given(self) -> bool:
+        return not (self.hess is None and self.hessp is None and self.sparsity is None)
+
+
 class Hessians:
     def __init__(
-        self,
-        objective: Objective,
-        hess: Callable[..., Any] | None,
-        hessp: Callable[..., Any] | None,
-        sparsity: Any,
-        args: tuple[Any, ...],
-        space: Space,
-        dense: bool,
+        self, objective: Objective, source: Source, args: tuple[Any, ...], space: Space, dense: bool
     ) -> None:
-        self._objective, self._hess, self._hessp = objective, hess, hessp
+        self._objective, self._hess, self._hessp = objective, source.hess, source.hessp
         self._args, self._space = args, space
-        self._reader = OperatorReader(space, f"The Hessian from {'hess' if hess else 'hessp'}", dense)
+        self._name = ("hess" if source.hess else "hessp") + source.suffix
+        self._reader = OperatorReader(space, f"The Hessian from {self._name}", dense)
         self._sparsity = None
-        if sparsity is not None:
+        if source.sparsity is not None:
             from .sparsity import SparsityPattern
 
-            self._sparsity = SparsityPattern(sparsity, space.n)
+            self._sparsity = SparsityPattern(source.sparsity, space.n)
         self._current: Operator | None = None
         self._products = 0
         self.nhev = 0
@@ -45,8 +54,12 @@ class Hessians:
     def products(self) -> int:
         return self._products + (self._current.count if self._current else 0)
 
-    def at(self, point: Point) -> Operator:
+    def release(self) -> None:
+        """Let go of the last Hessian."""
         self._products, self._current = self.products, None
+
+    def at(self, point: Point) -> Operator:
+        self.release()
         self._current = hessian = self._evaluate(point)
         entries = hessian.matrix.data if sparse.issparse(hessian.matrix) else hessian.matrix
         if isinstance(entries, np.ndarray) and not math.isfinite(entries.sum()):
@@ -61,7 +74,7 @@ class Hessians:
         if hessp is None:
             products = Operator(_Differences(self._objective, point, space), noise=_DIFFERENCE_NOISE)
         else:
-            products = Operator(user_map(lambda v: hessp(x, v, *self._args), space, "hessp"))
+            products = Operator(user_map(lambda v: hessp(x, v, *self._args), space, self._name))
         if self._sparsity is None:
             return products if hessp is None else self._reader.checked(products)
         self.nhev += 1

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._base.inputs import as_operator, is_petsc
+from .._base.inputs import as_map, as_operator, is_petsc
 from .._base.operator import Operator, OperatorReader
 from .._base.space import Metric, Space
 from .._base.status import Stop
@@ -18,10 +18,11 @@ from .._direction.cholmod import best_factoriser
 from .._direction.system import Goal, Indefinite, System
 
 _TOLERANCE = 1e-12
+_INVERSE_ERROR = 0.1  # allows a loose iterative solver, and catches M itself or a wrong factor
 _FLOPS_PER_ENTRY = 2e4  # of M. A dearer factor loses to CG, which solves a mass matrix in a few dozen steps.
 
 
-def read_metric(value: Any, space: Space) -> Metric:
+def read_metric(value: Any, space: Space, inverse: Any = None) -> Metric:
     with space.together():
         if not is_petsc(value):
             value = as_operator(value, space.shape, "metric")
@@ -29,17 +30,36 @@ def read_metric(value: Any, space: Space) -> Metric:
                 value = sparse.csr_array(value, copy=True)
     try:
         M = OperatorReader(space, "metric").read(value)
-        solve = _inverse(System(space.euclidean(), M, 0.0, np.empty(0)))
+        if inverse is None:
+            solve = _inverse(System(space.euclidean(), M, 0.0, np.empty(0)))
+        else:
+            solve = _given_inverse(M, as_map(inverse, space, "metric_inverse"), space)
     except (Indefinite, BadPreconditioner, Stop):
         raise _not_spd() from None
     return Metric(lambda v: M(v).copy(), solve, M.matrix)
+
+
+def _given_inverse(M: Operator, solve: LinearMap, space: Space) -> LinearMap:
+    """The user's own, after one test that it undoes M."""
+    v = space.random()
+    Mv = M(v).copy()
+    error = solve(Mv) - v
+    size, miss = space.dots((v, Mv), (error, M(error)))
+    if not 0 < size < math.inf:
+        raise Indefinite()
+    if not abs(miss) <= _INVERSE_ERROR**2 * size:
+        raise ValueError(
+            f"metric_inverse does not undo metric: M⁻¹Mv is off by {math.sqrt(abs(miss) / size):.1e} of v. "
+            "It must apply M⁻¹. Pass a rough inverse as precond instead."
+        )
+    return solve
 
 
 def _inverse(system: System) -> LinearMap:
     space, matrix = system.space, system.hessian.matrix
     precondition: LinearMap | None = None
     if matrix is not None:
-        diagonal = matrix.getDiagonal().array.copy() if is_petsc(matrix) else matrix.diagonal()
+        diagonal = system.hessian.diagonal
         if space.any(not ((diagonal > 0) & (diagonal < math.inf)).all()):
             raise Indefinite()
         precondition = partial(np.multiply, 1 / diagonal)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,10 @@ from scipy.linalg import norm
 
 from .._base.inputs import as_operator, start_vector, user_map
 from .._base.space import Space
+from .._base.status import Stop
 from .._base.timing import Timings
 from .._base.types import LinearMap, Vector
+from .._eigen.geodesic import HIGHEST, LOWEST, geodesic_cg
 from .._problem.objective import Objective
 from .taylor import Finding, derivative_test
 
@@ -22,7 +25,12 @@ REMEDIES = {
     "hessp": "hessp is not the derivative of jac",
     "hess symmetry": "hess must return a symmetric matrix, with both triangles",
     "hessp symmetry": "hessp must apply a symmetric matrix",
+    "hess_approx symmetry": "hess_approx must return a symmetric matrix, with both triangles",
+    "hessp_approx symmetry": "hessp_approx must apply a symmetric matrix",
+    "hess_approx sign": "hess_approx must be positive semidefinite",
+    "hessp_approx sign": "hessp_approx must be positive semidefinite",
 }
+_SIGN_ITERATIONS = 30  # of the geodesic CG, which find negative curvature above about 1% of the norm
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,7 +47,7 @@ class DerivativeReport:
         return self.ok
 
     def __repr__(self) -> str:
-        lines = []
+        lines, width = [], max(16, 2 + max(map(len, self.findings)))
         for name, finding in self.findings.items():
             detail = f"relative error {finding.error:.1e}"
             if not np.isfinite(finding.error):
@@ -49,7 +57,7 @@ class DerivativeReport:
             elif finding.verdict == "wrong":
                 where = "" if finding.component is None else f", largest in row {finding.component}"
                 detail += f"{where}: {REMEDIES[name]}"
-            lines.append(f"{name:<16}{finding.verdict:<14}{detail}")
+            lines.append(f"{name:<{width}}{finding.verdict:<14}{detail}")
         return "\n".join(lines)
 
 
@@ -61,6 +69,8 @@ def check_derivatives(
     jac: Callable[..., Any] | bool | None = None,
     hess: Callable[..., Any] | None = None,
     hessp: Callable[..., Any] | None = None,
+    hess_approx: Callable[..., Any] | None = None,
+    hessp_approx: Callable[..., Any] | None = None,
     seed: int = 0,
 ) -> DerivativeReport:
     """Run Taylor tests on the gradient and the Hessian, and a symmetry test on the Hessian.
@@ -73,6 +83,8 @@ def check_derivatives(
     ----------
     fun, x0, args, jac, hess, hessp
         As for `minimize`. `jac` is required, and each of `hess` and `hessp` is tested if given.
+    hess_approx, hessp_approx
+        As for `minimize`. A stand-in need not be a derivative, so only its symmetry and sign are tested.
     seed : int, optional
         Chooses the directions.
 
@@ -92,7 +104,8 @@ def check_derivatives(
     """
     if not (jac is True or callable(jac)):
         raise TypeError("jac must be a function that returns the gradient, or True if fun returns (f, g).")
-    for name, given in ("fun", fun), ("hess", hess), ("hessp", hessp):
+    hessians = {"hess": hess, "hessp": hessp, "hess_approx": hess_approx, "hessp_approx": hessp_approx}
+    for name, given in {"fun": fun, **hessians}.items():
         if not callable(given) and (given is not None or name == "fun"):
             raise TypeError(f"{name} must be a function, not a {type(given).__name__}.")
     x, args = start_vector(x0), args if isinstance(args, tuple) else (args,)
@@ -103,24 +116,41 @@ def check_derivatives(
         g = objective.gradient(y)
         return lambda d: g * d
 
-    def from_hess(y: Vector) -> LinearMap:
-        assert hess is not None
-        return user_map(as_operator(hess(y, *args), space.shape, "The Hessian from hess").dot, space, "hess")
-
-    def from_hessp(y: Vector) -> LinearMap:
-        assert hessp is not None
-        return user_map(lambda v: hessp(y.copy(), v, *args), space, "hessp")
+    def hessian(name: str, function: Callable[..., Any], y: Vector) -> LinearMap:
+        if name.startswith("hessp"):
+            return user_map(lambda v: function(y.copy(), v, *args), space, name)
+        return user_map(
+            as_operator(function(y, *args), space.shape, f"The Hessian from {name}").dot, space, name
+        )
 
     with closing(Space()) as space:
         space.allocate(x.size, seed)
         objective = Objective(fun, jac, args, space, Timings())
         objective.start(x)
         findings = {"gradient": derivative_test(objective.value, gradient_terms, x, space.rng)}
-        for name, given, hessian in ("hess", hess, from_hess), ("hessp", hessp, from_hessp):
-            if given is not None:
-                findings[name] = derivative_test(objective.gradient, hessian, x, space.rng)
-                findings[f"{name} symmetry"] = _symmetry(hessian(x.copy()), space.random(), space.random())
+        for name, given in hessians.items():
+            if given is None:
+                continue
+            at = partial(hessian, name, given)
+            if name.endswith("_approx"):
+                findings[f"{name} sign"] = _sign(at(x.copy()), space)
+            else:
+                findings[name] = derivative_test(objective.gradient, at, x, space.rng)
+            findings[f"{name} symmetry"] = _symmetry(at(x.copy()), space.random(), space.random())
     return DerivativeReport(findings)
+
+
+def _sign(product: LinearMap, space: Space) -> Finding:
+    """The most negative curvature that a short search finds, over the largest."""
+    try:
+        with np.errstate(all="ignore"):
+            low, high = (
+                geodesic_cg(product, space, space.random(), end, _SIGN_ITERATIONS).value
+                for end in (LOWEST, HIGHEST)
+            )
+    except Stop:
+        return Finding(np.inf)
+    return Finding(max(-low, 0.0) / (max(abs(low), abs(high)) or 1.0))
 
 
 def _symmetry(product: LinearMap, u: Vector, v: Vector) -> Finding:

@@ -63,7 +63,7 @@ def test_cg_reports_its_ritz_values_and_stops_at_the_radius():
 def test_the_analysis_is_reused_while_the_pattern_holds_or_only_loses_entries(monkeypatch):
     calls, real = [], CholmodSolver._analyse
     monkeypatch.setattr(CholmodSolver, "_analyse", lambda self, A: calls.append(1) or real(self, A))
-    assert solve(quartic(laplacian(20), np.ones(400)), linear_solver="cholmod").nit > 3
+    assert solve(quartic(laplacian(20), np.ones(400)), linear_solver="cholmod").factorizations > 2
     assert len(calls) == 1
     solver = CholmodSolver()
     for A in (laplacian(20), tridiagonal(400).multiply(laplacian(20) != 0), laplacian(20)):

@@ -85,7 +85,7 @@ def test_the_papers_rosenbrock_run():
     assert result.success and abs(result.nit - 24) <= 3
 
 
-def test_the_default_rule_follows_a_spread_eigenvector_as_the_paper_does():
-    p = CATALOGUE["allen_cahn"](2500)
-    default, paper = solve(p), solve(p, rule="paper")
-    assert default.nit <= paper.nit and default.fun == pytest.approx(paper.fun)
+@every_form
+def test_the_default_rule_follows_a_spread_eigenvector_into_one_phase(form):
+    result = solve(CATALOGUE["allen_cahn"](10_000), form)
+    assert result.success and result.nit <= 15 and abs(np.sign(result.x).mean()) == 1

@@ -96,13 +96,13 @@ def test_callback_stops():
 @every_form
 @pytest.mark.parametrize("where", ["fun", "jac", "hess"])
 def test_interrupts_and_exceptions_keep_the_best_point(form, where):
-    p = rosenbrock()
-    setattr(p, where, failing_after(15, getattr(rosenbrock(), where), KeyboardInterrupt))
+    p, clean = rosenbrock([-1.2, 1.0] * 10), rosenbrock([-1.2, 1.0] * 10)
+    setattr(p, where, failing_after(25, getattr(clean, where), KeyboardInterrupt))
     interrupted = solve(p, form)
-    assert_consistent(interrupted, rosenbrock(), Status.INTERRUPTED)
-    assert interrupted.fun < 5
+    assert_consistent(interrupted, clean, Status.INTERRUPTED)
+    assert interrupted.fun < clean.fun(clean.x0) / 2
 
-    setattr(p, where, failing_after(15, getattr(rosenbrock(), where), ZeroDivisionError("mine")))
+    setattr(p, where, failing_after(25, getattr(clean, where), ZeroDivisionError("mine")))
     with pytest.raises(ZeroDivisionError, match="mine") as caught:
         solve(p, form)
     np.testing.assert_array_equal(caught.value.partial_result.x, interrupted.x)
@@ -110,7 +110,7 @@ def test_interrupts_and_exceptions_keep_the_best_point(form, where):
 
 def test_an_interrupt_in_a_nested_run_ends_the_outer_one():
     inner, outer = rosenbrock(), rosenbrock()
-    inner.fun = failing_after(100, inner.fun, KeyboardInterrupt)
+    inner.fun = failing_after(3 * solve(inner).nfev, inner.fun, KeyboardInterrupt)
     outer.fun = lambda x: rosenbrock().fun(x) + 0 * solve(inner).fun
     result = solve(outer)
     assert result.status == Status.INTERRUPTED and result.nfev < 6

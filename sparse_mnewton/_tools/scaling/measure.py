@@ -23,8 +23,11 @@ _ATTRIBUTES = (
     "hess",
     "hessp",
     "hess_sparsity",
+    "hess_approx",
+    "hessp_approx",
     "precond",
     "metric",
+    "metric_inverse",
     "near_nullspace",
 )
 _TINY, _WARM_UP_SIZE = 100, 100_000

@@ -1,0 +1,73 @@
+"""A diagonal metric for Hessians whose rows differ widely in size."""
+
+import numpy as np
+
+from .._base.inputs import is_petsc
+from .._base.operator import Operator
+from .._base.space import Space
+from .._base.types import LinearMap, Vector
+
+_SPREAD = 1e3  # between rows, below which one shift suits them all and is the steadier choice
+_SHARE = 0.02  # of the rows must be that small. Fewer may be the noise of probing, and hold nothing up.
+_FIRST_SWEEPS, _SWEEPS = 8, 2  # each halves the logarithm of the imbalance; later ones start from the last
+_BALANCED = 1.0  # the logarithm of an imbalance that is not worth a sweep
+_PROBES = 4  # products, which give a row's norm to within about a third
+_JITTER = 0.15  # of a probe's entries, so that those of a stencil do not cancel exactly
+_RANGE = 1e-40  # of the weights: room for any units, but none for overflow
+
+
+class Scaling:
+    """Finds the D for which the rows of D^-½ H D^-½ have norm one (Ruiz, 2001).
+
+    The shift μD then does not depend on the unknowns' units, and a few stiff ones do not set it for all.
+    """
+
+    def __init__(self, space: Space, may_probe: bool) -> None:
+        """With `may_probe`, products are spent on a Hessian that has no entries."""
+        self._space, self._may_probe = space, may_probe
+        self._scales: Vector | None = None  # D^-½, once the rows have been seen to differ
+        self._looks = 0
+
+    def space_for(self, H: Operator, least: Vector) -> Space:
+        """The space in which to shift H: the run's own, or that under the metric max(D, least)."""
+        space, is_new = self._space, self._scales is None
+        if space.metric or is_petsc(H.matrix):
+            return space
+        if H.matrix is None:
+            self._looks += 1
+            if not self._may_probe or (
+                is_new and self._looks.bit_count() > 1
+            ):  # the pauses between looks double
+                return space
+            rows, sweeps = self._probed_rows(H), 1
+        else:
+            rows, sweeps = (H.pattern.filled(abs(H.matrix.data)) if H.pattern else abs(H.matrix)).dot, _SWEEPS
+
+        s = np.ones(space.size) if self._scales is None else self._scales
+        for sweep in range(_FIRST_SWEEPS if is_new else sweeps):
+            sizes = s * rows(s)
+            if is_new and sweep == 0 and not self._differ(sizes):
+                return space
+            sizes[sizes == 0] = 1
+            s = s / np.sqrt(sizes)
+            if space.max_abs(np.log(sizes)) < _BALANCED:
+                break
+        weights = s**-2.0
+        if not 0 < (largest := space.max_abs(weights)) < np.inf:
+            return space
+        weights = np.maximum(weights, _RANGE * largest)
+        self._scales = weights**-0.5
+        return space.weighted(np.maximum(weights, least))
+
+    def _differ(self, sizes: Vector) -> bool:
+        small = (sizes > 0) & (_SPREAD * sizes < self._space.max_abs(sizes))
+        return self._space.sum(float(small.sum()))[0] > _SHARE * self._space.n
+
+    def _probed_rows(self, H: Operator) -> LinearMap:
+        """The 2-norms of the rows of H diag(s), estimated from products with random signs."""
+
+        def rows(s: Vector) -> Vector:
+            draws = (self._space.rng.uniform(-2 * _JITTER, 2 * _JITTER, s.size) for _ in range(_PROBES))
+            return np.sqrt(sum(H(s * (z + np.copysign(1 - _JITTER, z))) ** 2 for z in draws) / _PROBES)
+
+        return rows
