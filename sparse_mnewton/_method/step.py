@@ -19,7 +19,7 @@ class Step:
     bend: float = 0.0  # dᵀHd, for a step that follows negative curvature alone
     inside: tuple[float, float] | None = None  # values in H's spectrum, if `spectrum` is that of a scaled H
     singular: bool = False  # whether H has just proved singular
-    again: Again | None = None  # solves with the same B, if that has entries
+    again: Again | None = None  # solves with the same B, where that is cheaper than a new one
     leverage: float = 1.0  # the cost of a step with a new Hessian, over that of one through `again`
 
     @property

@@ -10,13 +10,14 @@ from .._base.timing import Timings
 from .._base.types import EPS, Vector
 from .._direction.costs import GRADIENT, HESSIAN
 from .._direction.stage import DirectionStage
-from .._direction.system import Goal, Indefinite, System
+from .._direction.system import Again, Goal, Indefinite, Solution, System
 from .._eigen.stage import EigenStage, Spectrum
 from .._problem.objective import Point
 from .._problem.scaling import Scaling
 from .gamma import Rule
 from .step import Step
 
+_EASY = 10  # products in a solve, up to which a multiple of the metric stands in for H well enough
 _ATTEMPTS = 40  # the guesses grow ever faster, so these span the range of floats
 _TRUSTED = 2  # attempts that go by the estimate alone, before each shift must at least double
 _RAISE = 4.0  # a guess over the shift that failed: few failures, for an excess that secant steps make up
@@ -41,6 +42,7 @@ class Stepper:
         self._space, self._precise, self._timings = space, precise, timings
         self._eigen, self._rule, self._solver = eigen, rule, solver
         self._scaling = None if precise else Scaling(space, may_probe=not frugal)
+        self._frugal = frugal
         self._last: Step | None = None
         self._inside: tuple[float, float] | None = None  # of the last Hessian, if that was scaled
         self._surprised = self._struggles = False
@@ -175,9 +177,19 @@ class Stepper:
             decrease=solution.decrease or -slope / 2,
             inside=self._inside,
             singular=solution.singular,
-            again=None if H.matrix is None else solution.again,
+            again=self._again(system, point, slope, solution),
             leverage=(HESSIAN + solution.setup + cheap) / cheap,
         )
+
+    def _again(self, system: System, point: Point, slope: float, solution: Solution) -> Again | None:
+        """A further solve on products would cost as much as one with a new Hessian, unless it needs none."""
+        if system.hessian.matrix is not None:
+            return solution.again
+        space = system.space
+        if self._frugal or solution.work > _EASY:
+            return None
+        norm = space.dual_norm(point.g) or math.inf
+        return lambda b, goal: -slope / norm / norm * space.riesz(b)
 
     def _unscaled(self, H: Operator, spectrum: Spectrum, d: Vector, dHd: float) -> tuple[float, float]:
         """Rayleigh quotients of H itself: those of the step, the scaled H's lowest vector, and the axes."""
