@@ -108,7 +108,12 @@ def draw(problem: Permeability, m: np.ndarray, path: str) -> None:
 def main(n: int | str = 100_000, picture: str = "permeability.png") -> None:
     problem = build(int(n))
     result = sparse_mnewton.minimize(
-        problem.fun, problem.x0, jac=problem.jac, hessp=problem.hessp, metric=problem.metric
+        problem.fun,
+        problem.x0,
+        jac=problem.jac,
+        hessp=problem.hessp,
+        hessp_approx=problem.gauss_newton_hessp,
+        metric=problem.metric,
     )
     print(result.message)
     print(f"{result.x.size} parameters, {result.nit} iterations, {result.nhessp} Hessian products")

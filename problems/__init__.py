@@ -1,6 +1,7 @@
 """Unconstrained test problems that scale with n. They know nothing of any solver.
 
 ``CATALOGUE[name](n)`` builds a problem with about n unknowns; grids round n to a square or a cube.
+``CATALOGUE[name](n, seed)`` moves its start and its constants.
 ``APPLICATIONS[name](n, seed)`` does the same for problems that also have a semidefinite Hessian.
 """
 
@@ -16,7 +17,7 @@ from .semilinear import allen_cahn, bratu2d, bratu3d, ginzburg_landau
 
 __all__ = ["APPLICATIONS", "CATALOGUE", "Application", "Problem"]
 
-CATALOGUE: dict[str, Callable[[int], Problem]] = {
+CATALOGUE: dict[str, Callable[..., Problem]] = {
     build.__name__: build
     for build in (
         bratu2d,

@@ -4,14 +4,14 @@ import numpy as np
 from scipy import fft
 
 from .grid import side
-from .problem import Array, Problem, at_last_point
+from .problem import Array, Move, Problem, at_last_point
 
 
-def deblurring(n: int) -> Problem:
+def deblurring(n: int, seed: int = 0) -> Problem:
     """Recover stars from a blurred, noisy, periodic image: |Kx − b|²/2 + α Σ √(ε² + xᵢ²), K by FFT."""
     m = fft.next_fast_len(side(n, 2), real=True)
-    alpha, epsilon = 1e-3, 1e-2
-    rng = np.random.default_rng(0)
+    alpha, epsilon = map(Move(seed).constant, (1e-3, 1e-2))
+    rng = np.random.default_rng(seed)
     blur = np.exp(-8 * np.hypot(fft.fftfreq(m)[:, None], fft.rfftfreq(m)))  # a heavy-tailed kernel
     blur_twice = blur * blur
 

@@ -57,6 +57,22 @@ def assembled(
     )
 
 
+class Move:
+    """A seeded change of a problem's constants and start. Seed 0 changes nothing."""
+
+    def __init__(self, seed: int) -> None:
+        self._rng, self._share = np.random.default_rng([1, seed]), 0.3 if seed else 0.0
+
+    def constant(self, value: float) -> float:
+        """By up to 30%."""
+        return value * (1 + self._share * self._rng.uniform(-1, 1))
+
+    def start(self, x0: Array, size: float = 1.0) -> Array:
+        """By a slow wave along the unknowns, of up to 30% of `size`."""
+        wave = np.sin(np.linspace(0, self._rng.uniform(3, 30), x0.size) + self._rng.uniform(0, 2 * np.pi))
+        return x0 + self._share * size * wave.reshape(x0.shape)
+
+
 def at_last_point(compute: Callable[[Array], T]) -> Callable[[Array], T]:
     """Remember `compute(x)` for the latest x, since solvers ask for many products at one point."""
     last: tuple[Array, T] | None = None

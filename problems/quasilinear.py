@@ -4,23 +4,25 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .grid import Offset, Stencil, side
-from .problem import Array, Problem, at_last_point
+from .problem import Array, Move, Problem, at_last_point
 
 # Each cell has a lower and an upper triangle. These pick their legs among the edges along x and along y.
 _TRIANGLES = ((np.s_[:, :-1], np.s_[:-1, :]), (np.s_[:, 1:], np.s_[1:, :]))
 
 
-def minimal_surface(n: int) -> Problem:
+def minimal_surface(n: int, seed: int = 0) -> Problem:
     """The surface of least area on a wavy frame, from a blend of the frame's sides."""
     t = np.linspace(0, 1, side(n, 2) + 2)
     x, y = t[:, None], t[None, :]
-    surface = 0.3 * np.sin(2 * np.pi * x) * (1 - 2 * y) + 0.5 * np.sin(np.pi * y) * (1 - x / 2)
+    a, b = map(Move(seed).constant, (0.3, 0.5))
+    surface = a * np.sin(2 * np.pi * x) * (1 - 2 * y) + b * np.sin(np.pi * y) * (1 - x / 2)
     return _quasilinear("minimal_surface", surface, p=1, c=1, load=0)
 
 
-def p_laplace(n: int) -> Problem:
+def p_laplace(n: int, seed: int = 0) -> Problem:
     """−div((10⁻⁴ + |∇u|²) ∇u) = 1, the regularised 4-Laplacian: nearly degenerate where ∇u = 0."""
-    return _quasilinear("p_laplace", np.zeros((side(n, 2) + 2,) * 2), p=4, c=1e-4, load=1)
+    p, c, load = map(Move(seed).constant, (4, 1e-4, 1))
+    return _quasilinear("p_laplace", np.zeros((side(n, 2) + 2,) * 2), p, c, load)
 
 
 def _quasilinear(name: str, start: Array, p: float, c: float, load: float) -> Problem:

@@ -8,28 +8,30 @@ from numpy.typing import NDArray
 from scipy.sparse import csc_array, csr_array
 from scipy.special import expit
 
-from .problem import Array, Problem, at_last_point
+from .problem import Array, Move, Problem, at_last_point
 
 Pointwise = Callable[[Array], Array]
 
 
-def noncvxu2(n: int) -> Problem:
+def noncvxu2(n: int, seed: int = 0) -> Problem:
     """CUTEst's NONCVXU2, Σ sᵢ² + 4 cos sᵢ with each sᵢ the sum of three unknowns."""
     i = np.arange(1, n + 1)
     columns = np.stack([i - 1, (3 * i - 2) % n, (7 * i - 3) % n], axis=1)
     phi = (lambda s: s * s + 4 * np.cos(s), lambda s: 2 * s - 4 * np.sin(s), lambda s: 2 - 4 * np.cos(s))
-    return _ridge("noncvxu2", i.astype(float), columns, np.ones((n, 3)), *phi, penalty=0)
+    return _ridge("noncvxu2", Move(seed).start(i.astype(float), n), columns, np.ones((n, 3)), *phi, penalty=0)
 
 
-def logistic(n: int) -> Problem:
+def logistic(n: int, seed: int = 0) -> Problem:
     """Logistic regression on 2n synthetic samples of five features each, a few of them very common."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     columns = (n * rng.random((2 * n, 5)) ** 3).astype(np.int64)
     features = rng.standard_normal(columns.shape)
     scores = np.sum(features * rng.standard_normal(n)[columns], axis=1)
     labels = np.where(rng.random(2 * n) < expit(scores), 1.0, -1.0)
     phi = (lambda s: np.logaddexp(0, -s), lambda s: -expit(-s), lambda s: expit(s) * expit(-s))
-    return _ridge("logistic", np.zeros(n), columns, labels[:, None] * features, *phi, penalty=0.01)
+    return _ridge(
+        "logistic", np.zeros(n), columns, labels[:, None] * features, *phi, penalty=Move(seed).constant(0.01)
+    )
 
 
 def _ridge(

@@ -6,40 +6,42 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from .grid import Stencil, dirichlet_energy, neighbour_offsets, side, subtract_neighbours
-from .problem import Array, Problem, at_last_point
+from .problem import Array, Move, Problem, at_last_point
 
 Pointwise = Callable[[Array], Array]
 
 
-def bratu2d(n: int) -> Problem:
+def bratu2d(n: int, seed: int = 0) -> Problem:
     """−Δu = 5 exp(u) on the square. Unbounded below; descent from 0 reaches the lower branch."""
-    return _bratu("bratu2d", n, 2)
+    return _bratu("bratu2d", n, 2, Move(seed))
 
 
-def bratu3d(n: int) -> Problem:
+def bratu3d(n: int, seed: int = 0) -> Problem:
     """−Δu = 5 exp(u) on the cube, where a Cholesky factor is expensive."""
-    return _bratu("bratu3d", n, 3)
+    return _bratu("bratu3d", n, 3, Move(seed))
 
 
-def allen_cahn(n: int) -> Problem:
+def allen_cahn(n: int, seed: int = 0) -> Problem:
     """Phase separation from noise, W = (u² − 1)²/4, with interfaces of width 0.02."""
     m = side(n, 2)
-    u0 = np.random.default_rng(0).uniform(-0.5, 0.5, (m, m))
+    u0 = np.random.default_rng(seed).uniform(-0.5, 0.5, (m, m))
     return _scalar(
         "allen_cahn",
         u0,
-        0.02**2,
+        Move(seed).constant(0.02) ** 2,
         lambda u: (u * u - 1) ** 2 / 4,
         lambda u: u * (u * u - 1),
         lambda u: 3 * u * u - 1,
     )
 
 
-def _bratu(name: str, n: int, dimension: int) -> Problem:
-    def W(u: Array) -> Array:
-        return -5 * np.exp(u)
+def _bratu(name: str, n: int, dimension: int, move: Move) -> Problem:
+    source = move.constant(5)
 
-    return _scalar(name, np.zeros((side(n, dimension),) * dimension), 1.0, W, W, W)
+    def W(u: Array) -> Array:
+        return -source * np.exp(u)
+
+    return _scalar(name, move.start(np.zeros((side(n, dimension),) * dimension), 0.3), 1.0, W, W, W)
 
 
 def _scalar(name: str, u0: Array, kappa: float, W: Pointwise, dW: Pointwise, d2W: Pointwise) -> Problem:
@@ -70,10 +72,10 @@ def _scalar(name: str, u0: Array, kappa: float, W: Pointwise, dW: Pointwise, d2W
     )
 
 
-def ginzburg_landau(n: int) -> Problem:
+def ginzburg_landau(n: int, seed: int = 0) -> Problem:
     """A vector field in the cube, W = (|u|² − 1)²/4, that points outward on the boundary; from noise."""
     m = side(n // 3, 3)
-    shape, h, kappa = (m, m, m, 3), 1 / (m + 1), 0.1**2
+    shape, h, kappa = (m, m, m, 3), 1 / (m + 1), Move(seed).constant(0.1) ** 2
     stiffness, weight = kappa * h, h * h / kappa
     load = _outward_boundary_load(m)
     neighbours = dict.fromkeys(neighbour_offsets(4)[:3], -stiffness)
@@ -108,7 +110,7 @@ def ginzburg_landau(n: int) -> Problem:
             stiffness * isotropic(x) + scaled * u, dict([*neighbours.items(), *components.items()])
         )
 
-    x0 = np.random.default_rng(0).uniform(-0.5, 0.5, load.size)
+    x0 = np.random.default_rng(seed).uniform(-0.5, 0.5, load.size)
     return Problem("ginzburg_landau", x0, fun, jac, hessp, hess)
 
 

@@ -30,6 +30,7 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
     add("--solvers", nargs="*", choices=["ours", *ENTRANTS], default=ENTRANTS, metavar="NAME",
         help=f"none (only report), ours, or any of: {' '.join(ENTRANTS)}")  # fmt: skip
     add("--scale", type=float, default=1.0, help="multiplies the sizes")
+    add("--seed", type=int, default=0, help="moves the starts and the constants; 0 leaves them")
     add("--threads", type=int, help="for BLAS, OpenMP and numba, in every run (default: as inherited)")
     add("--factor", type=float, default=Limits.factor, help="a run's cap over the time to beat (%(default)s)")
     add(
@@ -58,7 +59,7 @@ def main(argv: list[str] | None = None) -> None:
     options.output.mkdir(parents=True, exist_ok=True)
     store, date = Store(options.output / "race.json"), time.strftime("%Y-%m-%d %H:%M:%S")
 
-    events = course(options.scale)
+    events = course(options.scale, options.seed)
     for event in events:
         if event.section in options.sections and event.problem in options.problems:
             heat = store.read(event.key(threads))

@@ -43,26 +43,27 @@ class Event:
     problem: str
     size: int
     entrants: tuple[str, ...]
+    seed: int = 0  # moves the start and the constants of a problem from the catalogue
 
     def key(self, threads: int) -> str:
-        return f"{self.section} {self.problem} size={self.size} threads={threads}"
+        return f"{self.section} {self.problem} size={self.size} seed={self.seed} threads={threads}"
 
 
 Results = dict[Event, Heat]
 
 
-def course(scale: float = 1.0) -> list[Event]:
+def course(scale: float = 1.0, seed: int = 0) -> list[Event]:
     """Every event, with the sizes of the large ones multiplied by `scale`."""
     events = []
     with_matrix = [name for name, build in CATALOGUE.items() if build(10).hess is not None]
     for name, (size, favourites) in _LARGE.items():
         field = (*MATRIX_FREE, *MATRIX, *OURS) if name in with_matrix else (*MATRIX_FREE, DEFAULT, PRODUCTS)
-        events.append(Event("large", name, max(10, round(scale * size)), _first(favourites, field)))
+        events.append(Event("large", name, max(10, round(scale * size)), _first(favourites, field), seed))
     for name, (size, favourites) in _PDE.items():
         field = (*SCIPY_NEWTON, "l-bfgs-b", "tao-products", DEFAULT)
         events.append(Event("pde", name, max(10, round(scale * size)), _first(favourites, field)))
     small = ("trust-exact", "tru", DEFAULT)
-    return events + [Event("small", name, size, small) for name in with_matrix for size in _SMALL_SIZES]
+    return events + [Event("small", name, size, small, seed) for name in with_matrix for size in _SMALL_SIZES]
 
 
 def _first(favourites: str, field: tuple[str, ...]) -> tuple[str, ...]:

@@ -74,7 +74,7 @@ def _prepare(
     if event.section == "pde":
         contest = MetricContest(import_module(f"examples.{event.problem}").build(size))
         return contest.problem, partial(contest.run, entrant, solver)
-    problem = CATALOGUE[event.problem](size)
+    problem = CATALOGUE[event.problem](size, event.seed)
     if problem.hess is None:
         solver = replace(solver, needs_matrix=False)
     elif assembled or solver.needs_matrix:

@@ -7,14 +7,16 @@ set aside run only under --all, and are reported only as means.
 import argparse
 import os
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from pathlib import Path
 
 from tqdm import tqdm
 
 from ..records import Heat, Store
+from .ablations import ABLATIONS
 from .course import Case, course
-from .report import details, summary
+from .report import Results, ablation_table, details, summary
 from .schedule import run_ours, run_rivals
 
 
@@ -26,6 +28,7 @@ def parse(argv: list[str] | None) -> tuple[argparse.Namespace, list[Case]]:
         "--problems", nargs="+", default=["*"], metavar="PATTERN", help="working problems, such as 'pose*'"
     )
     choice("--all", action="store_true", help="run the problems that are set aside too")
+    add("--ablate", action="store_true", help="also run without each of our mechanisms in turn")
     add("--redo", action="store_true", help="run the rivals again")
     add("--jobs", type=int, default=1, help="problems at a time (%(default)s)")
     add("--output", type=Path, default=Path("results/yardstick"), help="folder for the files (%(default)s)")
@@ -34,6 +37,8 @@ def parse(argv: list[str] | None) -> tuple[argparse.Namespace, list[Case]]:
     for pattern in options.problems:
         if not any(fnmatchcase(case.name, pattern) for case in cases):
             parser.error(f"no working problem matches {pattern!r}: {' '.join(case.name for case in cases)}")
+    if options.ablate and options.all:
+        parser.error("--ablate is for choosing mechanisms, which the problems that are set aside must not do")
     if options.jobs < 1:
         parser.error("--jobs must be positive")
     return options, [case for case in cases if any(fnmatchcase(case.name, each) for each in options.problems)]
@@ -48,17 +53,25 @@ def main(argv: list[str] | None = None) -> None:
 
     def run(case: Case) -> Heat:
         heat = store.read(case.key)
+        if case.without:
+            return run_ours(case, heat)
         if options.redo or any(name not in heat or heat[name].status == "missing" for name in case.rivals):
             store.write(case.key, heat := run_rivals(case))
         store.write(case.key, heat := run_ours(case, heat))
         return heat
 
-    pool = ThreadPoolExecutor(options.jobs)
-    try:
-        results = dict(zip(cases, tqdm(pool.map(run, cases), total=len(cases), disable=None), strict=True))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    def run_all(without: str | None) -> Results:
+        pool = ThreadPoolExecutor(options.jobs)
+        try:
+            heats = pool.map(run, [replace(case, without=without) for case in cases])
+            return dict(zip(cases, tqdm(heats, without, len(cases), disable=None), strict=True))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    results = run_all(None)
     report = f"{details(results)}\n\n{summary(results)}\n"
+    if options.ablate:
+        report += f"\n{ablation_table(results, {name: run_all(name) for name in ABLATIONS})}\n"
     if missing := {name for heat in results.values() for name in heat if heat[name].status == "missing"}:
         report += f"\nNot installed, so left out: {', '.join(sorted(missing))}. Run scripts/setup-bench.\n"
     (options.output / "yardstick.md").write_text(report, encoding="utf-8")

@@ -54,6 +54,7 @@ class Case:
     kind: str
     size: int
     seed: int = 0
+    without: str | None = None  # a mechanism of ours that is switched off
 
     @property
     def name(self) -> str:

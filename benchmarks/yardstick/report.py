@@ -95,6 +95,31 @@ def details(results: Results) -> str:
     return markdown(rows)
 
 
+def ablation_table(whole: Results, reduced: dict[str, Results]) -> str:
+    """Our costs without each mechanism, over those with it. A run whose counts are the same keeps its time."""
+    comparisons = {"CUTEst": COMPARISONS[:1], "applications": COMPARISONS[2:5], "PDE solves": COMPARISONS[5:]}
+    rows: list[list[Any]] = [["without", *comparisons, "Hessians", "runs lost", "runs gained"]]
+    for mechanism, results in reduced.items():
+        changes: dict[str, list[float]] = {name: [] for name in (*comparisons, "Hessians")}
+        ends = []
+        for (case, before), after in zip(whole.items(), results.values(), strict=True):
+            after = after | {
+                name: before[name] for name in case.ours if after[name].counts == before[name].counts
+            }
+            for name, group in comparisons.items():
+                pairs = [
+                    (ratio(before, each), ratio(after, each)) for each in group if each.suite == case.suite
+                ]
+                changes[name] += [new / old for old, new in pairs if old and new]
+            for old, new in ((before[name], after[name]) for name in case.ours):
+                ends.append((old.solved, new.solved))
+                if old.solved and new.solved and old.counts["nhev"]:
+                    changes["Hessians"].append(new.counts["nhev"] / old.counts["nhev"])
+        means = [f"{geometric_mean(values):.2f}" if values else None for values in changes.values()]
+        rows.append([mechanism, *means, ends.count((True, False)), ends.count((False, True))])
+    return markdown(rows)
+
+
 def _shifted_mean(counts: list[int]) -> float:
     """A geometric mean that allows zeros."""
     return math.expm1(sum(map(math.log1p, counts)) / len(counts))

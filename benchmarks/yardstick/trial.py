@@ -18,6 +18,7 @@ from ..peers import SOLVERS, Budget, Referee, Solver, loops, play, tolerance
 from ..peers.adapters import NO_LIMIT
 from ..peers.referee import Whistle
 from ..records import Record
+from .ablations import without
 from .course import Case
 
 REPEAT_SECONDS = 0.5  # a run that finishes is repeated within this time, and its best counts
@@ -60,7 +61,8 @@ def trial(case: Case, entrant: str, least: float, budget: Budget, start_clock: C
         and (len(records) + 1) * records[0].seconds < REPEAT_SECONDS
     ):
         problem.jac(problem.x0 + 1e-9)  # so that nothing is remembered of the start
-        records.append(_run(solver, Referee(problem, gtol, budget, target), result))
+        with without(case.without):
+            records.append(_run(solver, Referee(problem, gtol, budget, target), result))
     return min(records, key=lambda record: record.seconds)
 
 

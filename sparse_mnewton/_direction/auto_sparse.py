@@ -6,6 +6,7 @@ made the system easy.
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -164,7 +165,7 @@ class SparseAutoSolver(Dispatcher):
         steps, diagonal = self._rough_steps, system.hessian.diagonal
         ahead = _AHEAD_UNEVEN if 0 < _UNEVEN * diagonal.min() < diagonal.max() else _AHEAD
         per_step = costs.step + self._rough_cost / max(steps, 1)
-        worth = max(_SAVING, steps / _PATIENCE) * per_step - costs.step
+        worth = max(_SAVING, (steps + ahead) / _PATIENCE) * per_step - costs.step
         self._buy_factor(system, costs, (steps + ahead) * per_step, worth)
 
     def _buy_factor(self, system: System, costs: Costs, outlook: float, worth: float | None = None) -> bool:
@@ -174,12 +175,16 @@ class SparseAutoSolver(Dispatcher):
             return False
         if self._fill is None:
             self._direct = best_factoriser()
-            try:
-                self._fill = self._direct.predict(system)
-            except MemoryError:
-                self._may_factorise = False
-                return False
-        if costs.factor(self._fill, self._direct.slowness) > (worth or outlook / _SAFETY):
+
+        def is_cheap(fill: Fill) -> bool:
+            return costs.factor(fill, self._direct.slowness) <= (worth or outlook / _SAFETY)
+
+        try:
+            self._fill = self._direct.predict(replace(system, shift=0.0), is_cheap)
+        except MemoryError:
+            self._may_factorise = False
+            return False
+        if not is_cheap(self._fill):
             return False
         self._strong, self._strong_cost = self._direct, 0.0
         return True

@@ -1,6 +1,6 @@
 """`linear_solver="cholmod"`: CHOLMOD, through scikit-sparse 0.4 or 0.5. No other module imports it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
@@ -17,7 +17,9 @@ from .superlu import SuperLuSolver
 from .system import Indefinite
 
 _METIS_SHARE = 0.35  # of AMD's fill, at best. If even that cannot fit, METIS is not tried.
-_THREADED_FLOPS = 1e10
+_THREADED_FLOPS = 1e10  # a smaller factorisation does not repay starting the BLAS threads
+_SUPERNODAL = 40  # flops per entry, from which dense blocks pay: CHOLMOD's own switch
+_NARROW = 1.5  # times the matrix's entries, which is three times the least that a factor could have
 _METIS_FLOPS_PER_ENTRY = 3e4  # of the matrix. Below this, METIS takes longer than it saves.
 
 
@@ -31,7 +33,7 @@ def best_factoriser() -> SparseDirectSolver:
 
 def is_narrow(matrix: sparse.csr_array, band: Fill) -> bool:
     """Whether the order as given causes so little fill that no other need be sought."""
-    return band.entries <= 1.5 * (matrix.nnz + matrix.shape[0])
+    return band.entries <= _NARROW * (matrix.nnz + matrix.shape[0])
 
 
 class CholmodSolver(SparseDirectSolver):
@@ -46,19 +48,28 @@ class CholmodSolver(SparseDirectSolver):
         self._library = require("sksparse.cholmod", "cholmod", 'linear_solver="cholmod" (scikit-sparse)')
         self._modern = hasattr(self._library, "CholeskyFactor")
         self._factor: Any = None
+        self._is_final = False  # whether no better ordering is to be sought
         self._index: type[np.signedinteger[Any]] = np.int32
 
     def _analyse(self, pattern: sparse.csr_array) -> Fill:
         self._index, self._factor = np.int32, None
         fill = envelope(pattern)
-        if is_narrow(pattern, fill):
-            self._order(pattern, "natural", "simplicial" if fill.flops < 40 * fill.entries else "auto")
+        self._is_final = is_narrow(pattern, fill)
+        if self._is_final:
+            self._order(
+                pattern, "natural", "simplicial" if fill.flops < _SUPERNODAL * fill.entries else "auto"
+            )
             return fill
-        fill = self._count(pattern, "amd")
-        is_dear = fill.flops > _METIS_FLOPS_PER_ENTRY * pattern.nnz
-        if is_dear and _METIS_SHARE * fill.entries * self.bytes_per_entry < available_memory():
-            fill = self._count(pattern, "default")  # the better of AMD and METIS
-        return fill
+        return self._count(pattern, "amd")
+
+    def _improve(self, pattern: sparse.csr_array, worth: Callable[[Fill], bool]) -> Fill:
+        fill = self._fill
+        best = Fill(_METIS_SHARE * fill.entries, _METIS_SHARE**2 * fill.flops)
+        if self._is_final or fill.flops <= _METIS_FLOPS_PER_ENTRY * pattern.nnz or not worth(best):
+            return fill
+        self._is_final = True
+        fits = best.entries * self.bytes_per_entry < available_memory()
+        return self._count(pattern, "default") if fits else fill  # the better of AMD and METIS
 
     def _count(self, pattern: sparse.csr_array, ordering: str) -> Fill:
         try:

@@ -1,6 +1,7 @@
 """What CHOLMOD and SuperLU share: an analysis that is kept while the pattern holds."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -29,9 +30,13 @@ class SparseDirectSolver(DirectSolver):
     def _factorise(self, matrix: sparse.csr_array, beta: float) -> LinearMap:
         """The inverse of matrix + beta I, for a matrix of exactly the analysed pattern."""
 
-    def predict(self, system: System) -> Fill:
-        """The size of the factor. Raises TooLarge if it would not fit in memory."""
-        self._conforming(system)
+    def _improve(self, pattern: sparse.csr_array, worth: Callable[[Fill], bool]) -> Fill:
+        """The fill after any dearer search for an ordering, which is made if its best outcome is `worth` it."""
+        return self._fill
+
+    def predict(self, system: System, worth: Callable[[Fill], bool] = lambda fill: True) -> Fill:
+        """The size of the factor. Raises TooLarge if one that is `worth` making would not fit in memory."""
+        self._conforming(system, worth)
         return self._fill
 
     def factorise(self, system: System) -> LinearMap:
@@ -50,7 +55,9 @@ class SparseDirectSolver(DirectSolver):
             self._fill
         ) / costs.product
 
-    def _conforming(self, system: System) -> tuple[sparse.csr_array, float]:
+    def _conforming(
+        self, system: System, worth: Callable[[Fill], bool] = lambda fill: True
+    ) -> tuple[sparse.csr_array, float]:
         """The system as matrix + beta I, on the analysed pattern."""
         H = system.hessian
         if (system.space.metric is None or system.shift == 0) and sparse.issparse(H.matrix):
@@ -61,8 +68,11 @@ class SparseDirectSolver(DirectSolver):
             given, matrix = matrix, self._fit(matrix)
             self._token = token if matrix is given else None
         if not self._has_room:
-            require_memory(self._bytes(), self.name)
-            self._has_room = True
+            assert self._pattern is not None
+            self._fill = self._improve(self._pattern, worth)
+            if worth(self._fill):
+                require_memory(self._bytes(), self.name)
+                self._has_room = True
         return matrix, beta
 
     def _fit(self, matrix: sparse.csr_array) -> sparse.csr_array:

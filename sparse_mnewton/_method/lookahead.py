@@ -12,7 +12,7 @@ from .linesearch import Found
 from .search import full_step
 from .step import Step
 
-_CUT = 0.6  # a line search that keeps more of the step loses too little to be worth a Hessian
+_CUT = 0.3  # a line search that keeps more of the step loses too little to be worth a Hessian
 _STEPS = 3  # beyond the full one. Newton's method mends a stiff term in one or two, or not soon.
 _ROOM = 2.0  # times the full step's size: enough to take it back
 

@@ -46,12 +46,8 @@ def search(
         return space.dot(trial.g, d), trial
 
     def further(alpha: float, trial: Point) -> float:
-        """Past the radius only while the unknowns that go farthest descend about as the model says."""
-        if 2 * alpha * step.size > leash.radius:
-            far = step.farthest()
-            then, now = space.dots((far, point.g), (far, trial.g))
-            if now >= (0 if alpha >= 1 else then * (1 - alpha) + abs(then) * max(alpha, 1 - alpha) / 2):
-                return alpha
+        if 2 * alpha * step.size > leash.radius and not _model_holds(space, step, point, alpha, trial):
+            return alpha
         return min(_STRIDE * alpha, 1.0 if alpha < 1 else math.inf)
 
     if leash.blind:
@@ -71,6 +67,13 @@ def search(
     if found.point is None or found.failure or found.alpha <= 1 or step.shift:
         return found
     return _doubled(objective, point, step, found, leash.radius)
+
+
+def _model_holds(space: Space, step: Step, start: Point, alpha: float, trial: Point) -> bool:
+    """Whether the unknowns that go farthest descend about as the model says, and so may pass the radius."""
+    far = step.farthest()
+    then, now = space.dots((far, start.g), (far, trial.g))
+    return now < (0 if alpha >= 1 else then * (1 - alpha) + abs(then) * max(alpha, 1 - alpha) / 2)
 
 
 def _doubled(

@@ -9,7 +9,7 @@ from problems import CATALOGUE
 @pytest.fixture(params=[(name, n) for name in CATALOGUE for n in (5, 200)], ids=lambda p: f"{p[0]}-{p[1]}")
 def case(request):
     name, n = request.param
-    problem = CATALOGUE[name](n)
+    problem = CATALOGUE[name](n, n % 2)
     noise, v = np.random.default_rng(1).standard_normal((2, problem.x0.size))
     return problem, problem.x0 + 0.1 * noise, v
 
@@ -54,4 +54,5 @@ def test_size_name_and_repeatability(name):
     first, second = CATALOGUE[name](10_000), CATALOGUE[name](10_000)
     assert first.name == name
     assert first.x0.size == pytest.approx(10_000, rel=0.1)
-    assert first.fun(first.x0) == second.fun(second.x0)
+    moved = CATALOGUE[name](10_000, 1)
+    assert first.fun(first.x0) == second.fun(second.x0) != moved.fun(moved.x0)

@@ -4,6 +4,7 @@ import json
 import math
 import subprocess
 import sys
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -14,10 +15,12 @@ from benchmarks.cutest.collection import LARGE
 from benchmarks.cutest.verify import disagreement
 from benchmarks.peers import Budget
 from benchmarks.records import Record
+from benchmarks.yardstick.ablations import ABLATIONS, without
 from benchmarks.yardstick.course import COMPARISONS, Case, course
-from benchmarks.yardstick.report import details, ratio, summary
+from benchmarks.yardstick.report import ablation_table, details, ratio, summary
 from benchmarks.yardstick.trial import trial
 from problems import APPLICATIONS
+from sparse_mnewton import minimize
 
 
 def solved(seconds):
@@ -80,6 +83,37 @@ def test_every_entrant_reaches_the_least_value_that_scipy_finds(kind):
         assert record.solved and record.fun == pytest.approx(least, rel=1.01 * case.accuracy)
         assert (record.counts["pde_solves"] > 0) == (kind == "inversion") == (record.counts["nhev"] == 0)
         assert not run(least / 2).solved
+
+
+@pytest.mark.parametrize("mechanism", ABLATIONS)
+def test_every_mechanism_can_be_switched_off_and_on_again(mechanism):
+    def counts():
+        p = APPLICATIONS["pose_graph"](90, 0)
+        result = minimize(p.fun, p.x0, jac=p.jac, hess=p.hess, maxiter=5)
+        return result.nit, result.njev
+
+    before = counts()
+    with without(mechanism):
+        assert counts()[0] > 0
+    assert counts() == before
+
+
+def test_the_ablation_table_ignores_the_noise_of_runs_that_did_not_change():
+    def results(**ours):
+        return {
+            Case("cutest", name, 10): {"mnewton": record, "tao": solved(1)} for name, record in ours.items()
+        }
+
+    slower = replace(solved(4), counts=solved(4).counts | {"nhev": 9})
+    table = ablation_table(results(A=solved(1), B=solved(1)), {"x": results(A=solved(7), B=slower)})
+    assert [cell.strip() for cell in table.splitlines()[2].split("|")][2:8] == [
+        "2.00",
+        "–",
+        "–",
+        "3.00",
+        "0",
+        "0",
+    ]
 
 
 def test_the_command_keeps_its_rivals_and_hides_what_is_set_aside(request, tmp_path):

@@ -40,6 +40,14 @@ def test_no_unknown_is_thrown_onto_a_plateau(form, low, high, n):
 
 @forms
 @sizes
+@pytest.mark.parametrize("edge", [0.97, 0.99, 0.999])
+def test_the_gain_of_many_does_not_hide_the_loss_of_one_at_an_inflection(form, n, edge):
+    result = solve(gaussian_wells(np.append(np.linspace(0.3, 0.6, n), edge)), form)
+    assert result.success and np.abs(result.x).max() < 1e-5
+
+
+@forms
+@sizes
 def test_a_hessian_that_vanishes_at_the_start(form, n):
     b = np.linspace(1, 15, n)
     p = separable(

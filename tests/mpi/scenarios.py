@@ -8,7 +8,7 @@ import pytest
 from mpi4py import MPI
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator
-from support import laplacian, quartic, solve, tridiagonal
+from support import laplacian, problem, quartic, solve, tridiagonal
 
 from sparse_mnewton import Status, extreme_eigenvalues, minimize
 
@@ -17,6 +17,13 @@ is_last = comm.rank == comm.size - 1
 N = 576
 CONVEX = quartic(laplacian(24), np.sin(np.arange(N)))
 SADDLE = quartic(laplacian(24) - 0.05 * sparse.eye_array(N), np.zeros(N))
+TARGET = np.linspace(1, 15, N)  # where the Hessian vanishes, steps are damped and rows are scaled
+FADING = problem(
+    lambda x: np.logaddexp(x - TARGET, TARGET - x).sum(),
+    lambda x: np.tanh(x - TARGET),
+    lambda x: sparse.diags_array(np.cosh(x - TARGET) ** -2.0),
+    np.zeros(N),
+)
 MASS = abs(tridiagonal(N, 4.0))
 
 
@@ -68,7 +75,10 @@ def products():
             {"metric": sliced(MASS, rows)},
         ):
             assert_as_serial(CONVEX, spread(CONVEX, rows, **options), rows)
-        assert_as_serial(SADDLE, spread(SADDLE, rows), rows)
+        for p in (SADDLE, FADING):
+            assert_as_serial(p, spread(p, rows), rows)
+        stand_in = {"hess_approx": lambda x: sliced(CONVEX.hess(whole(x)), rows)}  # noqa: B023
+        assert_as_serial(SADDLE, spread(SADDLE, rows, **stand_in), rows)
 
         A = sparse.diags_array(np.arange(N) - 3.0).tocsr()
         for start, method in ((None, "geodesic"), (np.eye(N)[50][rows], "lobpcg")):
@@ -157,6 +167,21 @@ def petsc():
         run(CONVEX, rows, metric=mat(laplacian(24), rows))
 
     rows = own()
+    for kind in (PETSc.KSP, PETSc.PC):
+        solver = kind().create(comm)
+        solver.setOperators(mat(MASS, rows))
+        if kind is PETSc.PC:
+            solver.setType("cholesky")
+            solver.setFactorSolverType("mumps")
+        else:
+            solver.setTolerances(rtol=1e-12)
+        run(CONVEX, rows, metric=mat(MASS, rows), metric_inverse=solver)
+    with pytest.raises(ValueError, match="metric_inverse has no operator"):
+        run(CONVEX, rows, metric=mat(MASS, rows), metric_inverse=PETSc.KSP().create(comm))
+    run(SADDLE, rows, hess_approx=lambda x: mat(CONVEX.hess(whole(x)), rows))
+    assert spread(FADING, rows, hess=lambda x: mat(FADING.hess(whole(x)), rows)).nit < 25
+    run(FADING, rows)
+
     found = extreme_eigenvalues(mat(laplacian(24), rows), metric=mat(MASS, rows), comm=comm)
     values = linalg.eigvalsh(laplacian(24).toarray(), MASS.toarray())
     assert [found.lambda_min, found.lambda_max] == pytest.approx(values[[0, -1]], abs=1e-5)
