@@ -13,6 +13,7 @@ def _fixed_forcing(forcing: Any, *_: Any) -> None:
 ABLATIONS: dict[str, tuple[str, Any]] = {
     "secant steps": ("_method.secant._MOST", 0),
     "scaling of the shift": ("_problem.scaling._SPREAD", math.inf),
+    "the identity's turns": ("_method.turns._FIRST", math.inf),
     "look ahead": ("_method.lookahead._CUT", 0.0),
     "damping": ("_method.control.StepControl.damped", lambda self, H, point: H),
     "doubling": ("_method.search._doubled", lambda objective, start, step, found, radius: found),

@@ -31,7 +31,7 @@ class SparseDirectSolver(DirectSolver):
         """The inverse of matrix + beta I, for a matrix of exactly the analysed pattern."""
 
     def _improve(self, pattern: sparse.csr_array, worth: Callable[[Fill], bool]) -> Fill:
-        """The fill after any dearer search for an ordering, which is made if its best outcome is `worth` it."""
+        """The fill after any dearer search for an ordering, made if its best outcome is `worth` it."""
         return self._fill
 
     def predict(self, system: System, worth: Callable[[Fill], bool] = lambda fill: True) -> Fill:

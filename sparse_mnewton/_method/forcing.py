@@ -24,7 +24,7 @@ class Forcing:
 
     def __init__(self, space: Space, start: Point, exact: bool) -> None:
         self._space, self._exact = space, exact
-        self._norm = self._size(start)
+        self._norm = self._judged = self._size(start)
         self._eta, self._beyond = _FIRST, _FIRST_BEYOND
 
     def _size(self, point: Point) -> float:
@@ -40,12 +40,15 @@ class Forcing:
 
     def update(self, step: Step, alpha: float, end: Point) -> None:
         """Judge the model at the `end` of its step."""
-        self._eta, self._beyond = _LOOSE, _BEYOND
+        self._eta, self._beyond, self._judged = _LOOSE, _BEYOND, self._size(end)
         if alpha == 1 and step.shift == 0 and self._norm:
             # The new gradient is the linear residual plus the model's error, which shrinks with the step.
-            ratio = self._size(end) / self._norm
+            ratio = self._judged / self._norm
             error = max(abs(ratio - step.residual), _MARGIN * ratio)
             self._eta = min(error * math.sqrt(min(ratio, 1.0)), _LOOSE)
 
     def moved(self, point: Point) -> None:
+        """Secant steps may have gone on from that end. The model's error falls with the gradient."""
         self._norm = self._size(point)
+        if self._eta < _LOOSE and self._norm < self._judged:
+            self._eta *= self._norm / self._judged

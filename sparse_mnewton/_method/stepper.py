@@ -16,6 +16,7 @@ from .._problem.objective import Point
 from .._problem.scaling import Scaling
 from .gamma import Rule
 from .step import Step
+from .turns import Turns
 
 _EASY = 10  # products in a solve, up to which a multiple of the metric stands in for H well enough
 _ATTEMPTS = 40  # the guesses grow ever faster, so these span the range of floats
@@ -42,7 +43,7 @@ class Stepper:
         self._space, self._precise, self._timings = space, precise, timings
         self._eigen, self._rule, self._solver = eigen, rule, solver
         self._scaling = None if precise else Scaling(space, may_probe=not frugal)
-        self._frugal = frugal
+        self._frugal, self._turns = frugal, Turns()
         self._last: Step | None = None
         self._inside: tuple[float, float] | None = None  # of the last Hessian, if that was scaled
         self._surprised = self._struggles = False
@@ -72,6 +73,8 @@ class Stepper:
         if step is None:
             self._prepare(H)
             step = self._shifted(H, point, goal)
+        if step.is_scaled or not self._turns.scaled:
+            self._turns.record(step.decrease)
         self._last = replace(step, again=None)  # which would keep H alive
         stretch = self._rule.stretch(step.shift)
         if stretch == 1:
@@ -95,7 +98,7 @@ class Stepper:
             self._solver.prepare(H)
 
     def _scaled(self, H: Operator, point: Point, goal: Goal) -> Space:
-        if self._scaling is None:
+        if self._scaling is None or not self._turns.scaled:
             return self._space
         with self._timings.stage("eigen"):
             return self._scaling.space_for(H, abs(point.g) * (_HELD / goal.radius))

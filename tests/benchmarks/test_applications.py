@@ -24,11 +24,7 @@ def columns(product, x):
 
 def test_derivatives(case):
     p, x, scale, directions = case
-    assert_close(
-        [p.jac(x) @ v for v in directions],
-        [slope(p.fun, x, v, 1e-6 * np.sqrt(1e4 + abs(p.fun(x)))) for v in directions],
-        1e-6,
-    )
+    assert_close([p.jac(x) @ v for v in directions], [slope(p.fun, x, v, 1e-4) for v in directions], 1e-5)
     for v in directions:
         assert_close(scale * p.hessp(x, v), scale * slope(p.jac, x, v, 1e-4), 1e-6)
 

@@ -55,4 +55,4 @@ def test_size_name_and_repeatability(name):
     assert first.name == name
     assert first.x0.size == pytest.approx(10_000, rel=0.1)
     moved = CATALOGUE[name](10_000, 1)
-    assert first.fun(first.x0) == second.fun(second.x0) != moved.fun(moved.x0)
+    assert first.fun(first.x0 + 1) == second.fun(second.x0 + 1) != moved.fun(moved.x0 + 1)
