@@ -15,7 +15,9 @@ from .costs import Costs
 from .reuse import SETUP_ITERATIONS, Reuse
 from .system import Goal, LinearSolver, Solution, System
 
-_COARSEST = 200
+_COARSEST = 200  # unknowns, which LAPACK solves in the time of one Python call for each level
+_STRONG = 0.25  # the usual share of a row's largest coupling that makes another strong
+_EXACT = 1e-8  # a tolerance that asks for the true solution, where half its digits would not do
 
 
 class Hierarchy:
@@ -48,6 +50,7 @@ class Hierarchy:
 
     def cycle_for(self, A: sparse.csr_array) -> LinearMap:
         """A symmetric V-cycle that smooths with A itself."""
+        self._smoothers[0] = None  # its memory is free for the next
         self._smoothers[0] = _gauss_seidel(_compact(A), self._kernels)
         return self._cycle
 
@@ -74,7 +77,7 @@ def _coarsen(A: sparse.csr_array, near_nullspace: Vector | None) -> list[Any]:
             # Only negative couplings are strong. Where there are positive ones, the second pass of the
             # coarsening repays its cost.
             split = ("RS", {"second_pass": np.count_nonzero(A.data > 0) > 1.01 * A.shape[0]})
-            strength = ("classical", {"theta": 0.25, "norm": "min"})
+            strength = ("classical", {"theta": _STRONG, "norm": "min"})
             return pyamg.ruge_stuben_solver(A, strength, split, "direct", **options).levels
         smooth = ("jacobi", {"weighting": "local"})  # the default draws from np.random
         modes = near_nullspace.copy()
@@ -136,7 +139,7 @@ class AmgSolver(LinearSolver):
             if cg and cg.finished:
                 self._reuse.served(cg.iterations, goal.tol)
                 return cg.solution()
-            if cg and cg.residual <= min(math.sqrt(goal.tol), 0.1) and goal.tol > 1e-8:
+            if cg and cg.residual <= min(math.sqrt(goal.tol), 0.1) and goal.tol > _EXACT:
                 self._reuse.expire()  # the step is too good to throw away, but the next gets a new hierarchy
                 return replace(cg.solution(), finished=True)
         self.close()

@@ -151,4 +151,5 @@ def _is_dominant(system: System) -> bool:
     if not sparse.issparse(matrix) or system.space.metric:
         return False
     magnitudes = sparse.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
-    return bool((2 * matrix.diagonal() + system.shift >= magnitudes @ np.ones(matrix.shape[0])).all())
+    sums = magnitudes @ np.ones(matrix.shape[0])
+    return bool((2 * system.hessian.diagonal + system.shift >= sums).all())

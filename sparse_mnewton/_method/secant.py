@@ -1,5 +1,6 @@
 """Further steps from one Hessian: L-BFGS, with the inverse of B as its first matrix."""
 
+from collections import deque
 from dataclasses import replace
 from functools import partial
 
@@ -10,7 +11,8 @@ from .._problem.objective import Objective, Point
 from .search import full_step
 from .step import Step
 
-_MOST = 8  # steps, each of which stores two vectors
+_MOST = 8  # steps. Few Hessians are worth more, and the eigenvalues are by then out of date.
+_BYTES = 2e8  # for their vectors on each rank, so that the largest problems need no more memory
 _KEPT = 0.3  # of the first trial. After a deeper cut, B is a poor model even at the start.
 _TOLERANCE = 0.1  # for an iterative solve. An old Hessian deserves no more.
 # What a step with a new Hessian is expected to achieve, less than the last one did:
@@ -40,7 +42,7 @@ def secant_steps(
         return point
     inverse = partial(step.again, goal=replace(goal, tol=max(goal.tol, _TOLERANCE)))
     contraction, fall = _CONTRACTION ** (1 / step.leverage), _FALL * (start.f - point.f) / step.leverage
-    pairs: list[_Pair] = []
+    pairs: deque[_Pair] = deque(maxlen=max(int(_BYTES / 16 / space.max(space.size)), 1))
     old = start
     for _ in range(_MOST):
         converges = point.gnorm <= contraction * old.gnorm
@@ -59,10 +61,11 @@ def secant_steps(
         if (new := full_step(objective, point, d, share * slope)) is None:
             break
         old, point = point, new
+        del d
     return point
 
 
-def _two_loops(space: Space, r: Vector, pairs: list[_Pair], inverse: LinearMap) -> Vector:
+def _two_loops(space: Space, r: Vector, pairs: deque[_Pair], inverse: LinearMap) -> Vector:
     """The BFGS-updated inverse times r, which is overwritten (Nocedal, 1980)."""
     weights = []
     for s, y, sy in reversed(pairs):
