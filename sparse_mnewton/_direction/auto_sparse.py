@@ -25,7 +25,7 @@ _SAVING = 3.0  # rough steps, whose work one exact step does with its secant ste
 _PATIENCE = (
     4  # rough steps taken, for each that the next exact one is credited with. A long run is their fault.
 )
-_CALM = 3  # unshifted systems in a row. Accuracy buys nothing for a shifted one, and a failure tells nothing.
+_CALM = 3  # systems in a row that needed no shift and met no radius. Accuracy buys nothing for the others.
 _AHEAD, _AHEAD_UNEVEN = 2, 20  # steps that are expected at the start
 _UNEVEN = 1e3  # a diagonal that varies more marks a hard problem, on which a small residual means little
 _TINY, _TINY_ITERATIONS = 1000, 100  # unknowns, up to which Python's overhead makes CG cost as much as this
@@ -114,10 +114,13 @@ class SparseAutoSolver(Dispatcher):
             if self._buy(system, costs, outlook):
                 return None
         self._cg_excess += max(cg.iterations * costs.iteration - _START_UP * costs.cycle, 0)
-        if not system.shift:
+        solution = cg.solution()
+        if solution.cut:
+            self._calm = 0
+        elif not system.shift:
             self._rough_steps += 1
             self._rough_cost += cg.iterations * costs.iteration
-        return cg.solution()
+        return solution
 
     def _try_amg(self, system: System, costs: Costs, b: Vector, goal: Goal) -> Solution | None:
         digits = -math.log10(goal.tol)

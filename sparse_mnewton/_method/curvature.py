@@ -30,7 +30,7 @@ _WITH_INVERSE = 30  # iterations, which find the mode if that shift is within th
 _CHANCES = 3  # steps. A mode is spread widely only while x is still near a uniform state.
 _BUDGET_PER_ROOT = 5  # iterations for all of them, over √n: what the lowest mode of a mesh takes
 _PROMISE_EXACT = 30  # times the Newton step's gain. With an exact λmin that step already leans on the vector.
-_PROMISE_ROUGH = 0.1  # a rough vector has high peaks, and promises ten times as much once they are smoothed
+_PROMISE_ROUGH = 0.3  # a rough vector has high peaks, and promises more once they are smoothed
 
 
 class NegativeCurvature:

@@ -185,11 +185,13 @@ class Stepper:
         )
 
     def _again(self, system: System, point: Point, slope: float, solution: Solution) -> Again | None:
-        """A further solve on products would cost as much as one with a new Hessian, unless it needs none."""
-        if system.hessian.matrix is not None:
+        """What secant steps start from. On products, a further solve costs as much as a new Hessian's."""
+        space, has_entries = system.space, system.hessian.matrix is not None
+        is_easy = solution.work <= _EASY
+        # A shift that lets plain CG finish at once has left little of H to solve with.
+        if has_entries and not (is_easy and system.shift and solution.lanczos):
             return solution.again
-        space = system.space
-        if self._frugal or solution.work > _EASY:
+        if not is_easy or (self._frugal and not has_entries):
             return None
         norm = space.dual_norm(point.g) or math.inf
         return lambda b, goal: -slope / norm / norm * space.riesz(b)
