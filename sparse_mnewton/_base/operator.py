@@ -52,9 +52,9 @@ class Operator:
         self.count += 1
         return self.product(v)
 
-    @cached_property
+    @property
     def diagonal(self) -> Vector:
-        """Of an operator that has entries. It must not be written to."""
+        """Of an operator that has entries; not to be written to. Keeping it would raise multigrid's peak."""
         if is_petsc(self.matrix):
             from .petsc import diagonal_of
 

@@ -16,6 +16,8 @@ _CUT = 0.3  # a line search that keeps more of the step loses too little to be w
 _STEPS = 3  # beyond the full one. Newton's method mends a stiff term in one or two, or not soon.
 _ROOM = 2.0  # times the full step's size: enough to take it back
 
+Newton = Callable[[Point, Goal], Step | None]  # the plain step at a point, if its Hessian is definite
+
 
 class LookAhead:
     """A watchdog (Chamberlain, Powell, Lemaréchal and Pedersen, 1982).
@@ -25,11 +27,13 @@ class LookAhead:
     So take the full step and a few more, and keep the result if it beats the line search's.
     """
 
-    def __init__(self, objective: Objective, newton: Callable[[Point, Goal], Step | None]) -> None:
-        self._objective, self._newton = objective, newton
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
         self._backoff = Backoff(growth=4)
 
-    def better(self, start: Point, step: Step, cut: Found[Point], goal: Goal) -> tuple[Step, Found[Point]]:
+    def better(
+        self, start: Point, step: Step, cut: Found[Point], goal: Goal, newton: Newton
+    ) -> tuple[Step, Found[Point]]:
         self._backoff.tick()
         if cut.point is None or cut.alpha >= _CUT or not self._backoff.allows:
             return step, cut
@@ -39,18 +43,20 @@ class LookAhead:
         if not start.f + step.decrease < f < math.inf:
             return step, cut
         end = self._descend(
-            self._objective.point(x, f), start, cut.point.f, replace(goal, radius=_ROOM * step.size)
+            self._objective.point(x, f), start, cut.point.f, replace(goal, radius=_ROOM * step.size), newton
         )
         self._backoff.record(end is not None)
         return replace(step, again=None), cut if end is None else Found(1.0, end)  # its factor is gone
 
-    def _descend(self, point: Point | None, start: Point, to_beat: float, goal: Goal) -> Point | None:
+    def _descend(
+        self, point: Point | None, start: Point, to_beat: float, goal: Goal, newton: Newton
+    ) -> Point | None:
         for _ in range(_STEPS):
             if point is None or not 0 < point.gnorm < math.inf:
                 return None
             # The solve must get below the gradient at the start, and not just below the stiff term's.
             tol = max(goal.tol * min(start.gnorm / point.gnorm, 1.0), TIGHT)
-            step = self._newton(point, replace(goal, tol=tol))
+            step = newton(point, replace(goal, tol=tol))
             if step is None:
                 return None
             share = min(1.0, goal.radius / step.size)

@@ -60,7 +60,7 @@ class Run:
             space, self._eigen, self._solver, rivals=not (frugal or options.paper)
         )
         self._control = StepControl(space, start, may_damp=not options.precise)
-        self._look_ahead = LookAhead(objective, self._plain_step)
+        self._look_ahead = LookAhead(objective)
         self._forcing = Forcing(space, start, exact=options.paper)
         self._stopping = Stopping(space, options, start)
         self._point = start
@@ -83,7 +83,7 @@ class Run:
         step, found = self._better_along_curvature(hessian, point, step, self._search(point, step))
         del hessian  # before a look ahead makes the next
         if self._may_look_ahead(step, found):
-            step, found = self._look_ahead.better(point, step, found, self._goal(point))
+            step, found = self._look_ahead.better(point, step, found, self._goal(point), self._plain_step)
         first_trial = self._control.first_trial(step)
         self._learn(point, step, found)
         if found.point is not None and not (found.failure or self._options.precise):

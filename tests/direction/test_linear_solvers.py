@@ -1,8 +1,10 @@
 """Each back end against LAPACK, the prediction of fill, and what "auto" makes of it."""
 
 import ctypes
+import gc
 import subprocess
 import sys
+import weakref
 
 import numpy as np
 import pytest
@@ -121,6 +123,19 @@ def test_factorisations_and_their_failures_are_counted(linear_solver, kind, monk
     result = solve(p, linear_solver=linear_solver)
     assert result.factorizations == len(begun) and result.failed_factorizations == len(begun) - len(ended) > 0
     assert solve(p, "hessp", linear_solver="cg").factorizations == 0
+
+
+@pytest.mark.parametrize("linear_solver", ["auto", "cholmod"])
+def test_a_run_frees_its_factor_without_the_garbage_collector(linear_solver, monkeypatch):
+    """Besides holding memory, scikit-sparse 0.4's factor can crash when it is collected with a cycle."""
+    solvers, real = weakref.WeakSet(), CholmodSolver.factorise
+    monkeypatch.setattr(CholmodSolver, "factorise", lambda self, s: solvers.add(self) or real(self, s))
+    gc.disable()
+    try:
+        p = quartic(laplacian(25) - sparse.eye_array(625), np.cos(np.arange(625)))
+        assert solve(p, linear_solver=linear_solver).factorizations > 2 and not solvers
+    finally:
+        gc.enable()
 
 
 def test_a_failed_factorisation_prints_nothing(capfd):
