@@ -16,7 +16,7 @@ from sparse_mnewton._tools.scaling.measure import warm_up
 
 from ..peers import SOLVERS, Budget, Referee, Solver, loops, play, tolerance
 from ..peers.adapters import NO_LIMIT
-from ..peers.referee import Whistle
+from ..peers.referee import Whistle, max_norm
 from ..records import Record
 from .ablations import without
 from .course import Case
@@ -73,7 +73,7 @@ def _run(solver: Solver, referee: Referee, result: dict[str, Any]) -> Record:
     with np.errstate(all="ignore"):
         status, message = play(solver, referee, {})
         seconds, spent = referee.seconds, solves() - before
-        f, gnorm = referee.problem.fun(referee.x), float(np.abs(referee.problem.jac(referee.x)).max())
+        f, gnorm = referee.problem.fun(referee.x), max_norm(referee.problem.jac(referee.x))
     counts = {key: getattr(referee, key) for key in ("nit", "nfev", "njev", "nhev")}
     counts |= {
         "products": result.get("nhessp", referee.nhessp),
