@@ -16,7 +16,6 @@ ABLATIONS: dict[str, tuple[str, Any]] = {
     "the identity's turns": ("_method.turns._FIRST", math.inf),
     "look ahead": ("_method.lookahead._CUT", 0.0),
     "damping": ("_method.control.StepControl.damped", lambda self, H, point: H),
-    "doubling": ("_method.search._doubled", lambda objective, start, step, found, radius: found),
     "rival step": ("_method.curvature.NegativeCurvature.rival", lambda *_: None),
     "memory of a failed shift": ("_method.stepper._FADE", math.inf),
     "floor": ("_direction.stage._FLOOR", 0.0),

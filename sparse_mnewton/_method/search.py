@@ -63,10 +63,7 @@ def search(
     if paper:
         return line_search(line, min(1.0, longest), CURVATURE, CURVATURE)
     first, left = min(1.0, leash.radius / step.size), _LEFT_SHIFTED if step.shift else _LEFT
-    found = line_search(replace(line, further=further, shrink=_HALF), first, flatten=math.inf, extend=left)
-    if found.point is None or found.failure or found.alpha <= 1 or step.shift:
-        return found
-    return _doubled(objective, point, step, found, leash.radius)
+    return line_search(replace(line, further=further, shrink=_HALF), first, flatten=math.inf, extend=left)
 
 
 def _model_holds(space: Space, step: Step, start: Point, alpha: float, trial: Point) -> bool:
@@ -74,22 +71,6 @@ def _model_holds(space: Space, step: Step, start: Point, alpha: float, trial: Po
     far = step.farthest()
     then, now = space.dots((far, start.g), (far, trial.g))
     return now < (0 if alpha >= 1 else then * (1 - alpha) + abs(then) * max(alpha, 1 - alpha) / 2)
-
-
-def _doubled(
-    objective: Objective, start: Point, step: Step, found: Found[Point], radius: float
-) -> Found[Point]:
-    """Where curvature fades along the step, as on x⁴, f goes on falling long after its slope is small."""
-    assert found.point is not None
-    alpha, x, f = found.alpha, found.point.x, found.point.f
-    while 2 * alpha * step.size <= radius:
-        trial = start.x + 2 * alpha * step.direction
-        if not -math.inf < (lower := objective.value(trial)) < f:
-            break
-        alpha, x, f = 2 * alpha, trial, lower
-    if alpha > found.alpha and math.isfinite((point := objective.point(x, f)).gnorm):
-        return Found(alpha, point)
-    return found
 
 
 def full_step(objective: Objective, point: Point, d: Vector, slope: float) -> Point | None:
