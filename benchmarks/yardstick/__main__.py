@@ -16,7 +16,7 @@ from tqdm import tqdm
 from ..records import Heat, Store
 from .ablations import ABLATIONS
 from .course import Case, course
-from .report import Results, ablation_table, details, summary
+from .report import ablation_table, details, summary
 from .schedule import run_ours, run_rivals
 
 
@@ -51,6 +51,8 @@ def main(argv: list[str] | None = None) -> None:
     options.output.mkdir(parents=True, exist_ok=True)
     store = Store(options.output / "yardstick.json")
 
+    ablations = list(ABLATIONS) if options.ablate else []
+
     def run(case: Case) -> Heat:
         heat = store.read(case.key)
         if case.without:
@@ -60,18 +62,19 @@ def main(argv: list[str] | None = None) -> None:
         store.write(case.key, heat := run_ours(case, heat))
         return heat
 
-    def run_all(without: str | None) -> Results:
-        pool = ThreadPoolExecutor(options.jobs)
-        try:
-            heats = pool.map(run, [replace(case, without=without) for case in cases])
-            return dict(zip(cases, tqdm(heats, without, len(cases), disable=None), strict=True))
-        finally:
-            pool.shutdown(cancel_futures=True)
+    def run_variants(case: Case) -> list[Heat]:
+        """One after another, so that a drift in the machine's speed meets them all alike."""
+        return [run(replace(case, without=each)) for each in (None, *ablations)]
 
-    results = run_all(None)
+    pool = ThreadPoolExecutor(options.jobs)
+    try:
+        rows = list(tqdm(pool.map(run_variants, cases), total=len(cases), disable=None))
+    finally:
+        pool.shutdown(cancel_futures=True)
+    results, *reduced = (dict(zip(cases, column, strict=True)) for column in zip(*rows, strict=True))
     report = f"{details(results)}\n\n{summary(results)}\n"
-    if options.ablate:
-        report += f"\n{ablation_table(results, {name: run_all(name) for name in ABLATIONS})}\n"
+    if ablations:
+        report += f"\n{ablation_table(results, dict(zip(ablations, reduced, strict=True)))}\n"
     if missing := {name for heat in results.values() for name in heat if heat[name].status == "missing"}:
         report += f"\nNot installed, so left out: {', '.join(sorted(missing))}. Run scripts/setup-bench.\n"
     (options.output / "yardstick.md").write_text(report, encoding="utf-8")

@@ -9,13 +9,15 @@ import sys
 from contextlib import suppress
 from pathlib import Path
 
+_TRIFLE = 2e7  # bytes, for which reading the limits would take longer than the factorisation
+
 
 class TooLarge(MemoryError):
     """A factor is predicted not to fit."""
 
 
 def require_memory(needed: float, solver: str) -> None:
-    if needed < 2e7:
+    if needed < _TRIFLE:
         return
     available = available_memory()
     if needed > available:

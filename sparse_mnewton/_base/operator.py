@@ -10,9 +10,11 @@ from scipy import sparse
 
 from .inputs import as_operator, is_petsc, user_map
 from .space import Space
-from .types import EPS, LinearMap, Vector
+from .types import EPS, ROUNDING, LinearMap, Vector
 
 _ASYMMETRY = 1e-3  # relative. Less than this is taken for inexact arithmetic, such as differences.
+_TESTED = 1, 8, 64, 512  # the operators that pay two products for a test of symmetry: ever fewer
+_COUPLED = 1e3  # times rounding. Weaker coupling could not have shown an asymmetry.
 
 
 class Pattern:
@@ -122,7 +124,7 @@ class OperatorReader:
         if sparse.issparse(operator.matrix):
             if not self._symmetric:
                 self._symmetric = self._test_sparse(operator.matrix)
-        elif self._reads in (1, 8, 64, 512):
+        elif self._reads in _TESTED:
             require_symmetry(operator, self._space, self._name)
         return operator
 
@@ -161,11 +163,11 @@ class OperatorReader:
         """Compare the off-diagonal parts of Av and Aᵀv. False if there are none to compare."""
         v = self._space.rng.uniform(-1, 1, matrix.shape[0])
         product = matrix @ v
-        rounding = 100 * EPS * np.abs(product).max()
+        rounding = ROUNDING * np.abs(product).max()
         coupling = np.abs(product - matrix.diagonal() * v).max()
         if np.abs(product - matrix.T @ v).max() > _ASYMMETRY * coupling + rounding:
             raise _asymmetry_error(self._name)
-        return bool(coupling > 1e3 * rounding)
+        return bool(coupling > _COUPLED * rounding)
 
 
 def require_symmetry(operator: Operator, space: Space, name: str) -> None:
@@ -184,7 +186,7 @@ def require_symmetry(operator: Operator, space: Space, name: str) -> None:
 def _one_triangle(matrix: Vector) -> bool:
     if np.triu(matrix, 1).any() and np.tril(matrix, -1).any():
         return False
-    return bool(np.abs(matrix - matrix.T).max() > 100 * EPS * np.abs(matrix).max())
+    return bool(np.abs(matrix - matrix.T).max() > ROUNDING * np.abs(matrix).max())
 
 
 def _asymmetry_error(name: str) -> ValueError:

@@ -92,6 +92,11 @@ class Space:
         """For loops inside another library, which make no reduction of ours."""
         return self.any(time.perf_counter() > self.deadline)
 
+    @property
+    def has_user_metric(self) -> bool:
+        """As against none, or the diagonal one that scales a shift."""
+        return self.metric is not None and self.metric.diagonal is None
+
     def mass(self, v: Vector) -> Vector:
         """Mv, which is v itself without a metric."""
         return v if self.metric is None else self.metric.apply(v)
@@ -136,7 +141,7 @@ class Space:
 
 
 class _EuclideanView:
-    metric = None
+    metric, has_user_metric = None, False
     mass = riesz = staticmethod(lambda v: v)
 
     def __init__(self, space: Space) -> None:

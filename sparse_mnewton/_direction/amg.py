@@ -9,7 +9,7 @@ from scipy import sparse
 
 from .._base.kernels.plain import Kernels
 from .._base.process import quiet
-from .._base.types import LinearMap, Vector
+from .._base.types import ROUNDING, LinearMap, Vector
 from .cg import BadPreconditioner, ConjugateGradients, iteration_limit, probe
 from .costs import Costs
 from .reuse import SETUP_ITERATIONS, Reuse
@@ -18,6 +18,9 @@ from .system import Goal, LinearSolver, Solution, System
 _COARSEST = 200  # unknowns, which LAPACK solves in the time of one Python call for each level
 _STRONG = 0.25  # the usual share of a row's largest coupling that makes another strong
 _EXACT = 1e-8  # a tolerance that asks for the true solution, where half its digits would not do
+_POSITIVE = 1.01  # entries for each row. Up to that many, the positive ones are little but the diagonal.
+_BOTTOM = 3 * _COARSEST  # unknowns, up to which a level that would coarsen no further is still inverted
+_FAIR = 0.1  # the largest residual for which a step from an old hierarchy is kept
 
 
 class Hierarchy:
@@ -40,12 +43,12 @@ class Hierarchy:
         ]
         self._corrections = [np.empty(each.A.shape[0]) for each in levels]
         self._bottom = None  # a matrix that would not coarsen is only smoothed
-        if len(levels) > 1 and levels[-1].A.shape[0] <= 3 * _COARSEST:
+        if len(levels) > 1 and levels[-1].A.shape[0] <= _BOTTOM:
             dense = levels[-1].A.toarray()
             if not np.isfinite(dense).all():
                 raise BadPreconditioner
             values, vectors = np.linalg.eigh(dense)
-            sizes = np.maximum(np.abs(values), 1e-14 * np.abs(values).max())
+            sizes = np.maximum(np.abs(values), ROUNDING * np.abs(values).max())
             self._bottom = (vectors / sizes) @ vectors.T
 
     def cycle_for(self, A: sparse.csr_array) -> LinearMap:
@@ -76,7 +79,7 @@ def _coarsen(A: sparse.csr_array, near_nullspace: Vector | None) -> list[Any]:
         if near_nullspace is None:
             # Only negative couplings are strong. Where there are positive ones, the second pass of the
             # coarsening repays its cost.
-            split = ("RS", {"second_pass": np.count_nonzero(A.data > 0) > 1.01 * A.shape[0]})
+            split = ("RS", {"second_pass": np.count_nonzero(A.data > 0) > _POSITIVE * A.shape[0]})
             strength = ("classical", {"theta": _STRONG, "norm": "min"})
             return pyamg.ruge_stuben_solver(A, strength, split, "direct", **options).levels
         smooth = ("jacobi", {"weighting": "local"})  # the default draws from np.random
@@ -139,7 +142,7 @@ class AmgSolver(LinearSolver):
             if cg and cg.finished:
                 self._reuse.served(cg.iterations, goal.tol)
                 return cg.solution()
-            if cg and cg.residual <= min(math.sqrt(goal.tol), 0.1) and goal.tol > _EXACT:
+            if cg and cg.residual <= min(math.sqrt(goal.tol), _FAIR) and goal.tol > _EXACT:
                 self._reuse.expire()  # the step is too good to throw away, but the next gets a new hierarchy
                 return replace(cg.solution(), finished=True)
         self.close()

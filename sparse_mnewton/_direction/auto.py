@@ -58,5 +58,5 @@ class AutoSolver(Dispatcher):
 def _may_densify(system: System) -> bool:
     space = system.space
     return space.n <= _DENSE_FROM_PRODUCTS and not (
-        space.distributed or (space.metric and space.metric.diagonal is None) or system.stand_in
+        space.distributed or space.has_user_metric or system.stand_in
     )

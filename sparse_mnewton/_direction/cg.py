@@ -16,7 +16,10 @@ from .recycle import Recycler
 from .system import Goal, Indefinite, Solution, System
 
 SLACK = 10  # iterations, where a limit is a multiple of a count that may be tiny
-_POWER = 16  # makes a sum over the ranks nearly their maximum, and keeps 1e10 within range
+_POWER, _CAP = (
+    16,
+    1e10,
+)  # the first makes a sum over the ranks nearly their maximum; the second keeps it finite
 _MISS = 1e-4, 1e-2  # the least and the greatest chance that `probe` misses negative curvature
 _MISS_PER_ROOT = 3e-5  # between those it grows as √n, like the first residual, so that the work does not
 _OWN_LOOK, _HESSIAN_LOOK = 10, 15  # iterations, which reach an isolated end of a spectrum
@@ -102,7 +105,7 @@ class ConjugateGradients:
         gain = alpha * self._rz / 2
 
         # Raised to a high power, the largest entries on the ranks can share the reduction of the sums.
-        power = min(peak / self._radius, 1e10) ** _POWER
+        power = min(peak / self._radius, _CAP) ** _POWER
         z = None
         if space.distributed or space.metric:
             z = self._r if self._precondition is None else self._precondition(self._r)

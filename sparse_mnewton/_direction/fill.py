@@ -9,6 +9,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 Indices = NDArray[np.integer[Any]]
+_DENSE_ROW = 10  # entries over √n, from which a row counts as dense: AMD's own rule
+_PER_SEPARATOR = 30  # the factor over its top separator's block, in entries and in flops, measured on meshes
+_LEAF_ENTRIES, _LEAF_FLOPS = 5, 100  # for each entry of the matrix, which rule where separators are small
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,10 @@ def envelope(matrix: sparse.csr_array) -> Fill:
     return Fill.from_counts(opened - np.arange(n))
 
 
+def dense_rows(matrix: sparse.csr_array) -> NDArray[np.bool_]:
+    return np.diff(matrix.indptr) > _DENSE_ROW * np.sqrt(matrix.shape[0])
+
+
 def dissection_estimate(matrix: sparse.csr_array) -> Fill:
     """A rough figure for a good ordering, when none is at hand.
 
@@ -37,15 +44,17 @@ def dissection_estimate(matrix: sparse.csr_array) -> Fill:
     separator, whose dense block is a fixed share of the factor on meshes in two and three dimensions.
     """
     n = matrix.shape[0]
-    kept = np.flatnonzero(np.diff(matrix.indptr) <= 10 * np.sqrt(n))
+    kept = np.flatnonzero(~dense_rows(matrix))
     if kept.size == 0:
         return Fill(n * n / 2, n**3 / 3)
     graph = matrix if kept.size == n else matrix[kept][:, kept]
     order = csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True)
     banded = envelope(graph[order][:, order].sorted_indices())
     width, border = banded.flops / banded.entries, n - kept.size
-    entries = min(banded.entries, 30 * width**2 + 5 * matrix.nnz) + border * n
-    return Fill(entries, min(banded.flops, 30 * width**3 + 100 * matrix.nnz) + border * entries)
+    entries = min(banded.entries, _PER_SEPARATOR * width**2 + _LEAF_ENTRIES * matrix.nnz) + border * n
+    return Fill(
+        entries, min(banded.flops, _PER_SEPARATOR * width**3 + _LEAF_FLOPS * matrix.nnz) + border * entries
+    )
 
 
 def column_counts(matrix: sparse.csr_array, order: Indices) -> Indices:

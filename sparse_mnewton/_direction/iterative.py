@@ -28,7 +28,7 @@ class CgSolver(LinearSolver):
         if self._precond is None:
             if system.stand_in is not None:
                 return system.stand_in
-            if system.space.metric and system.space.metric.diagonal is None and system.hessian.matrix is None:
+            if system.space.has_user_metric and system.hessian.matrix is None:
                 self._recycler = self._recycler or Recycler(system.space)
                 return self._recycler.start()
             return jacobi(system, least)

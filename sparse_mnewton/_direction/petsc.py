@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from .._base.petsc import diagonal_of, editable_copy, on_slices
 from .._base.space import Space
 from .._base.status import non_finite_hessian
-from .._base.types import LinearMap, Vector
+from .._base.types import DEPENDENT, LinearMap, Vector
 from .cg import BadPreconditioner, iteration_limit, probe, probe_with_foreign, solve_again
 from .iterative import CgSolver
 from .reuse import Reuse
@@ -204,7 +204,7 @@ def _null_space(modes: Vector, mat: Any, space: Space) -> Any:
     """PETSc wants the modes orthonormal."""
     gram = np.reshape(space.sum(*(modes.T @ modes).ravel()), (modes.shape[1],) * 2)
     sizes, axes = np.linalg.eigh(gram)
-    kept = sizes > 1e-12 * sizes[-1]
+    kept = sizes > DEPENDENT * sizes[-1]
     vectors = []
     for column in (modes @ (axes[:, kept] / np.sqrt(sizes[kept]))).T:
         vectors.append(mat.createVecRight())

@@ -12,8 +12,9 @@ import numpy as np
 from .._base.space import Space
 from .._base.types import LinearMap, Vector
 
-_DIRECTIONS = 150
+_DIRECTIONS = 150  # beyond which applying them costs as much as the products that they save
 _BYTES = 1e9  # for each rank
+_REPEATED = 1e-3  # an eigenvalue of their Gram matrix that marks a direction which CG took twice
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Recycler:
         # Rounding costs CG's directions their conjugacy, so it is restored here.
         gram = self._sum(S @ Y.T)
         sizes, axes = np.linalg.eigh((gram + gram.T) / 2)
-        kept = sizes > 1e-3
+        kept = sizes > _REPEATED
         mix = (axes[:, kept] / np.sqrt(sizes[kept])).T
         self._blocks.append(_Block(mix @ S, mix @ Y))
         while sum(len(block.S) for block in self._blocks) > self._capacity:

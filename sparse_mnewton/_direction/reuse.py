@@ -3,6 +3,7 @@
 import math
 
 SETUP_ITERATIONS = 24  # a set-up costs about as much as this many preconditioned iterations
+_BEST_PACE = 2.0  # iterations per digit. A first solve that was quicker had luck, and sets no standard.
 
 
 class Reuse:
@@ -23,7 +24,7 @@ class Reuse:
         self._lost = math.inf
 
     def built(self, iterations: int, tol: float) -> None:
-        self._pace, self._lost = max(iterations / _digits(tol), 2.0), 0.0
+        self._pace, self._lost = max(iterations / _digits(tol), _BEST_PACE), 0.0
 
     def served(self, iterations: int, tol: float) -> None:
         self._lost += max(iterations - self._pace * _digits(tol) - 1, 0)

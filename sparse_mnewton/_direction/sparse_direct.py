@@ -12,6 +12,8 @@ from .costs import Costs
 from .fill import Fill
 from .system import DirectSolver, System
 
+_COPY_BYTES = 24.0  # for each entry of the matrix: the two copies that a factorisation makes
+
 
 class SparseDirectSolver(DirectSolver):
     bytes_per_entry: float  # of the factor, with its share of the work space
@@ -106,7 +108,7 @@ class SparseDirectSolver(DirectSolver):
 
     def _bytes(self) -> float:
         assert self._pattern is not None
-        return self.bytes_per_entry * self._fill.entries + 24.0 * self._pattern.nnz
+        return self.bytes_per_entry * self._fill.entries + _COPY_BYTES * self._pattern.nnz
 
 
 def _same_pattern(a: sparse.csr_array, b: sparse.csr_array) -> bool:

@@ -10,7 +10,7 @@ from .._base.inputs import is_petsc
 from .._base.operator import Operator
 from .._base.process import single_blas_thread
 from .._base.space import Space
-from .._base.types import EPS, SMALL, LinearMap, Vector
+from .._base.types import ROUNDING, SMALL, LinearMap, Vector
 from .amg import AmgSolver
 from .auto import AutoSolver
 from .cholmod import CholmodSolver
@@ -20,7 +20,7 @@ from .superlu import SuperLuSolver
 from .system import Goal, Indefinite, LinearSolver, Solution, System, Tally
 
 _THREADED_BLAS = 5000  # unknowns, from which OpenBLAS may start its threads for vector work
-_FLOOR = 100 * EPS  # of each diagonal entry: just above the rounding errors of a factorisation
+_FLOOR = ROUNDING  # of each diagonal entry: just above the rounding errors of a factorisation
 
 
 @dataclass(frozen=True)

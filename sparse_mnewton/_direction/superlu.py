@@ -5,7 +5,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._base.types import LinearMap
-from .fill import Fill, dissection_estimate
+from .fill import Fill, dense_rows, dissection_estimate
 from .sparse_direct import SparseDirectSolver
 from .system import Indefinite
 
@@ -21,8 +21,7 @@ class SuperLuSolver(SparseDirectSolver):
     def _factorise(self, matrix: sparse.csr_array, beta: float) -> LinearMap:
         shifted = (matrix + beta * sparse.eye_array(matrix.shape[0], format="csr")).T
         # Minimum degree takes quadratic time on a dense row. COLAMD sets such rows aside.
-        dense_row = np.diff(matrix.indptr).max() > 10 * np.sqrt(matrix.shape[0])
-        ordering = "COLAMD" if dense_row else "MMD_AT_PLUS_A"
+        ordering = "COLAMD" if dense_rows(matrix).any() else "MMD_AT_PLUS_A"
         try:
             factor = splu(shifted, ordering, diag_pivot_thresh=0.0, options={"SymmetricMode": True})
         except RuntimeError as error:

@@ -11,8 +11,10 @@ from .._base.operator import Operator
 from .._base.process import quiet
 from .._base.space import Space
 from .._base.status import non_finite_hessian
-from .._base.types import LinearMap, Vector
+from .._base.types import DEPENDENT, LinearMap, Vector
 from .geodesic import HIGHEST, Pair, geodesic_cg
+
+_SCIPY_LEAST = 5  # unknowns, below which SciPy's LOBPCG turns to a dense method of its own
 
 
 def lapack_extremes(H: Operator, space: Space) -> tuple[float, float, Pair | None]:
@@ -51,8 +53,8 @@ def lobpcg(
         space.poll()
         return factor * H(v)
 
-    # SciPy's has no communicator, and turns to a dense method of its own below n = 5.
-    method = _lobpcg_in_space if space.distributed or space.n < 5 else _lobpcg_from_scipy
+    # SciPy's has no communicator.
+    method = _lobpcg_in_space if space.distributed or space.n < _SCIPY_LEAST else _lobpcg_from_scipy
     vector = method(product, space, start / space.norm(start), maxiter, tol, precondition or space.riesz)
     return replace(geodesic_cg(H, space, vector, end, 0, atol=tol * (scale or 1.0)), method="lobpcg")
 
@@ -104,9 +106,9 @@ def _lobpcg_in_space(
         if squared_residual <= tol**2:
             break
         stiffness, gram = np.reshape(sums, local.shape)
-        unit = 1 / np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+        unit = 1 / np.sqrt(np.maximum(gram.diagonal(), np.finfo(float).tiny))
         sizes, axes = np.linalg.eigh(gram * np.outer(unit, unit))
-        independent = sizes > 1e-12
+        independent = sizes > DEPENDENT
         frame = unit[:, None] * axes[:, independent] / np.sqrt(sizes[independent])
         values, vectors = np.linalg.eigh(frame.T @ stiffness @ frame)
         rho, weights = float(values[0]), frame @ vectors[:, 0]

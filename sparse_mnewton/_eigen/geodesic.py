@@ -10,9 +10,10 @@ from dataclasses import dataclass
 
 from .._base.space import Space
 from .._base.status import non_finite_hessian
-from .._base.types import EPS, LinearMap, Vector
+from .._base.types import ROUNDING, LinearMap, Vector
 
 LOWEST, HIGHEST = -1, 1
+_REVIEW = 8  # iterations between calls of `give_up`, which makes a pass over the vector
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ def geodesic_cg(
         Gr, old_Gr = space.sum(Gr if G is r else kernels.dots((G, r))[0], old_Gr)
         residual = math.sqrt(abs(Gr))
         converged = residual <= atol + rtol * abs(rho) or space.n == 1
-        if converged or k == maxiter or (give_up and k % 8 == 7 and give_up(x, rho)):
+        if converged or k == maxiter or (give_up and (k + 1) % _REVIEW == 0 and give_up(x, rho)):
             break
         space.poll()
         if k % space.n == 0 or GQ == 0:
@@ -78,7 +79,7 @@ def geodesic_cg(
         # The paper's two corrections, ‖x‖ = 1 and Q ⟂ x, are applied through the coefficients:
         # the unit vectors are x / size and q = (Q − p x) / length.
         size, p = math.sqrt(xMx), xMQ / xMx
-        if not QMQ - p * xMQ > 100 * EPS * QMQ:  # only rounding error is left
+        if not QMQ - p * xMQ > ROUNDING * QMQ:  # only rounding error is left
             break
         length = math.sqrt(QMQ - p * xMQ)
         GQ = xHQ - rho * xMQ

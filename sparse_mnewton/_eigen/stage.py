@@ -23,6 +23,7 @@ _THOROUGH, _THOROUGH_NOISE = 10, 0.01  # iterations that can find a mode from th
 
 # Where it needs converged eigenvalues.
 _LOW_TOL, _HIGH_TOL = 1e-8, 1e-6  # the paper's δ asks for the first; λmax only enters through Δ
+_ATTAINABLE = 10 * EPS  # of ‖H‖: the least residual that rounding allows
 _NOISE = 0.1  # frees an old vector that is still an eigenvector, but no longer an extreme one
 _PER_UNKNOWN, _MOST = 10, 3000  # iterations, after which the geodesic CG has stalled
 _FALLBACK, _CORRECTION = (200, 1e-10), (500, 1e-9)  # LOBPCG's limit and tolerance, after a stall or an error
@@ -171,7 +172,7 @@ class EigenStage:
         pairs: list[Pair] = []
         for end, old in ((HIGHEST, self._high), (LOWEST, self._low)):
             start = self._blend(old, space.random(), _NOISE)
-            atol = max(10 * EPS, H.noise) * abs(pairs[0].value) if pairs else 0.0
+            atol = max(_ATTAINABLE, H.noise) * abs(pairs[0].value) if pairs else 0.0
             rtol = max(_LOW_TOL, H.noise) if end == LOWEST else _HIGH_TOL
             pair = geodesic_cg(H, space, start, end, maxiter, atol, rtol)
             if not pair.converged:

@@ -20,6 +20,7 @@ _CLOSED, _CLOSED_AT_EDGE = 1e-6, 1e-2  # its relative width when it is given up;
 _STRICT_ZOOMS = 2  # trials inside it, after which any step that meets Wolfe's conditions will do
 _LEAST, _BLIND, _MOST = 1.5, 4, 10  # factors of an extension; the second where φ shows no curvature
 _CLEAR = 100  # times the noise in f, or its predicted fall, that marks a rise as clearly real
+_STEEP = 4  # times the predicted fall. A larger rise comes from curvature.
 _CONTRADICTIONS = 3  # such rises, each in proportion to the step, show a wrong gradient
 
 
@@ -92,7 +93,7 @@ def line_search(line: Line[T], alpha: float, flatten: float, extend: float) -> F
                     best, best_f = Found(alpha, point), f
         blocked = not math.isfinite(trial.f) or (blocked and trial.slope is not None)
         contradictions += (
-            math.isfinite(f) and -fall > _CLEAR * noise and -fall / _CLEAR < f - line.f0 < -4 * fall
+            math.isfinite(f) and -fall > _CLEAR * noise and -fall / _CLEAR < f - line.f0 < -_STEEP * fall
         )
 
         if trial.slope is None or trial.slope >= 0:

@@ -14,9 +14,10 @@ from .step import Step
 
 _CUT = 0.3  # a line search that keeps more of the step loses too little to be worth a Hessian
 _STEPS = 3  # beyond the full one. Newton's method mends a stiff term in one or two, or not soon.
+_PAUSE = 4  # the growth of the pause after each failure, which has cost several Hessians
 _ROOM = 2.0  # times the full step's size: enough to take it back
 
-Newton = Callable[[Point, Goal], Step | None]  # the plain step at a point, if its Hessian is definite
+Newton = Callable[[Point, Goal], Step | None]  # the modified Newton step at a point, if there is one
 
 
 class LookAhead:
@@ -29,7 +30,7 @@ class LookAhead:
 
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
-        self._backoff = Backoff(growth=4)
+        self._backoff = Backoff(growth=_PAUSE)
 
     def better(
         self, start: Point, step: Step, cut: Found[Point], goal: Goal, newton: Newton

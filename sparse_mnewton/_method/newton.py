@@ -83,7 +83,7 @@ class Run:
         step, found = self._better_along_curvature(hessian, point, step, self._search(point, step))
         del hessian  # before a look ahead makes the next
         if self._may_look_ahead(step, found):
-            step, found = self._look_ahead.better(point, step, found, self._goal(point), self._plain_step)
+            step, found = self._look_ahead.better(point, step, found, self._goal(point), self._step_ahead)
         first_trial = self._control.first_trial(step)
         self._learn(point, step, found)
         if found.point is not None and not (found.failure or self._options.precise):
@@ -126,8 +126,17 @@ class Run:
             if control.admits(step):
                 return hessian, step
 
-    def _plain_step(self, point: Point, goal: Goal) -> Step | None:
-        return self._stepper.unshifted(self._hessian(point), point, goal)
+    def _step_ahead(self, point: Point, goal: Goal) -> Step | None:
+        """At a point that is no iterate, whose troubles must not end the run."""
+        try:
+            H = self._hessian(point)
+            if H.matrix is None:  # finding a shift would cost more products than the gamble is worth
+                return self._stepper.unshifted(H, point, goal)
+            return self._stepper.newton(H, point, goal, semidefinite=True)
+        except Stop as stop:
+            if stop.status is Status.TIME_LIMIT:
+                raise
+            return None
 
     def _hessian(self, point: Point, true: bool = False) -> Operator:
         with self._timings.stage("hessian"):

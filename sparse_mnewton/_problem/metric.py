@@ -18,6 +18,8 @@ from .._direction.cholmod import best_factoriser
 from .._direction.system import Goal, Indefinite, System
 
 _TOLERANCE = 1e-12
+_MASS_LIKE = 100  # iterations of CG. A metric that needs more is like a stiffness matrix, and gets multigrid.
+_SINGULAR = 1e13  # the growth of a vector under the scaled inverse, which only a pivot of rounding size gives
 _INVERSE_ERROR = 0.1  # allows a loose iterative solver, and catches M itself or a wrong factor
 _FLOPS_PER_ENTRY = 2e4  # of M. A dearer factor loses to CG, which solves a mass matrix in a few dozen steps.
 
@@ -71,7 +73,7 @@ def _inverse(system: System) -> LinearMap:
         if factor := _factor(system):
             return factor
     limit = iteration_limit(space.n)
-    if not probe(system, precondition, 100)[1]:
+    if not probe(system, precondition, _MASS_LIKE)[1]:
         if matrix is not None:
             precondition = _multigrid(system.hessian, space)
         if not probe(system, precondition, limit)[1]:
@@ -100,7 +102,7 @@ def _factor(system: System) -> LinearMap | None:
         return None
     # A singular matrix can pass by rounding. Its inverse then blows a random vector up.
     root = np.sqrt(system.diagonal())
-    if np.abs(root * inverse(root * system.space.random())).max() > 1e13 / math.sqrt(system.space.n):
+    if np.abs(root * inverse(root * system.space.random())).max() > _SINGULAR / math.sqrt(system.space.n):
         raise Indefinite()
     return inverse
 

@@ -23,6 +23,9 @@ _GRAIN = 400_000  # entries for each thread. Less is not worth waking one for.
 _BY_ROWS = 5  # products, up to which gathering the diagonals does not pay
 
 _Diagonals: TypeAlias = tuple[Vector, Any, Vector, Any]  # the main one; offsets, scales and those above
+_UNMASKED = 20  # and up to which looking for constant coefficients does not
+_MOST_THREADS = 8  # beyond a few, memory is the bottleneck
+_BY_DIAGONALS, _VECTOR_WORK = 0.3, 1.7  # measured costs in CG, for each entry and each unknown
 
 
 class FusedKernels(Kernels):
@@ -87,14 +90,14 @@ class FusedKernels(Kernels):
             self._products = calls = calls + 1
             if calls == due:
                 diagonals = self._diagonals(matrix)
-            elif calls == 4 * _BY_ROWS and diagonals:
+            elif calls == _UNMASKED and diagonals:
                 diagonals = _masked(*diagonals)
             if diagonals is None:
                 return by_rows(v)
             self._share(
                 lambda rows: compiled.diagonal_product(*diagonals, v, (rows.start, rows.stop), out),
                 n,
-                matrix.nnz // 4,
+                int(_BY_DIAGONALS * matrix.nnz),
             )
             return out
 
@@ -119,7 +122,9 @@ class FusedKernels(Kernels):
         return partial(compiled.sweep, *parts, True), partial(compiled.sweep, *parts, False)
 
     def iteration_cost(self, matrix: csr_array) -> float:
-        return matrix.nnz * (1.0 if self._offsets(matrix) is None else 0.3) + 1.7 * self.size
+        return (
+            matrix.nnz * (1.0 if self._offsets(matrix) is None else _BY_DIAGONALS) + _VECTOR_WORK * self.size
+        )
 
     def _offsets(self, matrix: csr_array) -> Any:
         indptr, indices, _ = _unsigned(matrix)
@@ -156,6 +161,7 @@ def _unsigned(matrix: csr_array) -> tuple[Any, Any, Vector]:
 
 
 def _thread_count() -> int:
-    """The usual variables limit it. Beyond a few threads, memory is the bottleneck."""
+    """The usual variables limit it."""
     asked = os.environ.get("OMP_NUM_THREADS", "")
-    return min(numba.config.NUMBA_NUM_THREADS, int(asked) if asked.isdigit() and int(asked) else 8)  # type: ignore[attr-defined]
+    wanted = int(asked) if asked.isdigit() and int(asked) else _MOST_THREADS
+    return min(numba.config.NUMBA_NUM_THREADS, wanted)  # type: ignore[attr-defined]

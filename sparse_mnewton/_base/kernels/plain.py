@@ -8,6 +8,8 @@ from scipy.sparse import csr_array
 
 from ..types import LinearMap, Vector
 
+_VECTOR_WORK = 3.5  # the measured cost of CG for each unknown, in entries of a product
+
 
 class Kernels:
     def __init__(self, size: int) -> None:
@@ -65,7 +67,7 @@ class Kernels:
 
     def iteration_cost(self, matrix: csr_array) -> float:
         """Of CG with this matrix, in entries of a plain CSR product."""
-        return matrix.nnz + 3.5 * self.size
+        return matrix.nnz + _VECTOR_WORK * self.size
 
     def close(self) -> None:
         """Release any threads."""

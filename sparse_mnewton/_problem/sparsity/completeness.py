@@ -7,6 +7,9 @@ from scipy.sparse import csr_array
 from ..._base.types import EPS, LinearMap
 
 SUSPECTS = 4  # rows followed up among the worst, and as many again at random
+# A row is off once it errs by these multiples of the products' noise, or by these shares where that is more.
+_OWN_ROW = 1e3, 1e-6  # of its own size. Differences are often far worse than their nominal noise.
+_LARGEST_ROW = 10, 1e3 * EPS  # of the largest row's, whose errors may reach it through cancellation
 
 
 def incomplete_row(
@@ -24,7 +27,8 @@ def incomplete_row(
     size = np.add.reduceat(np.abs(H.data), starts)
     # An entry carries the error of the row that it was read in.
     inherited = np.maximum(size, np.maximum.reduceat(size[source_row], starts))
-    tolerance = max(1e3 * noise, 1e-6) * inherited + (10 * noise + 1e3 * EPS) * size.max()
+    own, largest = (max(times * noise, least) for times, least in (_OWN_ROW, _LARGEST_ROW))
+    tolerance = own * inherited + largest * size.max()
 
     z = rng.uniform(0.5, 1.5, n) * rng.choice([-1.0, 1.0], n)
     residual = np.abs(product(z.copy()) - H @ z)
