@@ -18,7 +18,7 @@ _DEFAULT_MAXITER = 10_000
 
 
 def read_options(
-    rule: str, gtol: Any, maxiter: Any, max_time: Any, min_eigenvalue: Any, max_condition: Any
+    rule: str, gtol: Any, ftol: Any, maxiter: Any, max_time: Any, min_eigenvalue: Any, max_condition: Any
 ) -> Options:
     _choice(rule, "rule", ("adaptive", "paper"))
     if min_eigenvalue is not None:
@@ -32,6 +32,7 @@ def read_options(
     return Options(
         rule=rule,
         gtol=None if gtol is None else _non_negative(gtol, "gtol"),
+        ftol=None if ftol is None else _non_negative(ftol, "ftol"),
         maxiter=_DEFAULT_MAXITER if maxiter is None else count(maxiter, "maxiter"),
         max_time=math.inf if max_time is None else _non_negative(max_time, "max_time"),
         min_eigenvalue=min_eigenvalue,

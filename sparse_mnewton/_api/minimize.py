@@ -42,6 +42,7 @@ def minimize(
     rule: str = "adaptive",
     linear_solver: str = "auto",
     gtol: float | None = None,
+    ftol: float | None = None,
     maxiter: int | None = None,
     max_time: float | None = None,
     min_eigenvalue: float | None = None,
@@ -93,8 +94,11 @@ def minimize(
     linear_solver : {"auto", "cholmod", "superlu", "dense", "cg", "amg"}
         ``"auto"`` goes by predicted cost, and may change its mind during a run.
     gtol : float, optional
-        Stop once ``max|g| ≤ gtol``. The default asks for ``1e-6 * min(1, max|g(x0)|)`` and for x to have
-        settled, or else for a minimiser to rounding.
+        Stop once ``max|g| ≤ gtol``. The default test does not depend on units: an accurate Newton step is
+        negligible, or the gradient is no larger than its own noise.
+    ftol : float, optional
+        Also stop once two iterations in a row each lower f by no more than ``ftol * |f|``. That is no
+        success, and has the status ``F_SETTLED``.
     maxiter : int, optional
         The default is 10,000. An iteration is a Newton step with the further steps that follow from it.
     max_time : float, optional
@@ -146,7 +150,7 @@ def minimize(
         with space.together():
             check_callables(fun, jac, true, stand_in, callback)
             x, seed = start_vector(x0), seed_value(seed)
-            options = read_options(rule, gtol, maxiter, max_time, min_eigenvalue, max_condition)
+            options = read_options(rule, gtol, ftol, maxiter, max_time, min_eigenvalue, max_condition)
             solver = read_solver(
                 linear_solver,
                 precond,
@@ -181,9 +185,9 @@ def minimize(
         space.allocate(x.size, seed)
         if space.n == 0:
             raise ValueError("x0 is empty. It needs at least one entry.")
+        space.deadline = space.started + options.max_time
         if metric is not None:
             space.metric = read_metric(metric, space, metric_inverse)
-        space.deadline = space.started + options.max_time
 
         timings = Timings()
         objective = Objective(fun, jac, args, space, timings)

@@ -1,6 +1,7 @@
 """A symmetric operator in the one form that the stages use, whatever form the user gave."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,6 +14,7 @@ from .space import Space
 from .types import EPS, ROUNDING, LinearMap, Vector
 
 _ASYMMETRY = 1e-3  # relative. Less than this is taken for inexact arithmetic, such as differences.
+_SIGNIFICANT, _MARGIN = 1e-13, 10  # well above the rounding of a norm's worth of terms, and above any noise
 _TESTED = 1, 8, 64, 512  # the operators that pay two products for a test of symmetry: ever fewer
 _COUPLED = 1e3  # times rounding. Weaker coupling could not have shown an asymmetry.
 
@@ -49,10 +51,16 @@ class Operator:
     pattern: Pattern | None = None
     noise: float = EPS  # the relative error of a product
     count: int = 0
+    rescale: Callable[[Vector], None] | None = None  # tells differences the unknowns' natural lengths
 
     def __call__(self, v: Vector) -> Vector:
         self.count += 1
         return self.product(v)
+
+    @property
+    def doubt(self) -> float:
+        """The share of its norm, below which curvature may be error."""
+        return max(_SIGNIFICANT, _MARGIN * self.noise)
 
     @property
     def diagonal(self) -> Vector:

@@ -97,6 +97,11 @@ class Space:
         """As against none, or the diagonal one that scales a shift."""
         return self.metric is not None and self.metric.diagonal is None
 
+    @property
+    def roots(self) -> Vector | None:
+        """The square roots of the diagonal metric that scales a shift, if this space has one."""
+        return None if self.metric is None or self.metric.diagonal is None else np.sqrt(self.metric.diagonal)
+
     def mass(self, v: Vector) -> Vector:
         """Mv, which is v itself without a metric."""
         return v if self.metric is None else self.metric.apply(v)
@@ -141,7 +146,7 @@ class Space:
 
 
 class _EuclideanView:
-    metric, has_user_metric = None, False
+    metric, roots, has_user_metric = None, None, False
     mass = riesz = staticmethod(lambda v: v)
 
     def __init__(self, space: Space) -> None:

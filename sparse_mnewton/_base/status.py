@@ -14,11 +14,12 @@ class Status(IntEnum):
     PRECISION_EXHAUSTED = 5
     NON_FINITE = 6
     INTERRUPTED = 7
+    F_SETTLED = 8
     CALLBACK = 99  # SciPy's number
 
 
 _MESSAGES = {
-    Status.CONVERGED: "Converged: the gradient is small and no significant negative curvature was found.",
+    Status.CONVERGED: "Converged:",
     Status.ITERATION_LIMIT: (
         "The iteration limit was reached. Raise maxiter or restart from result.x; "
         "if progress is slow, test the Hessian with check_derivatives."
@@ -32,14 +33,18 @@ _MESSAGES = {
         "The gradient (jac) may be wrong, or the objective noisy or not smooth; run check_derivatives."
     ),
     Status.PRECISION_EXHAUSTED: (
-        "Floating-point precision is exhausted before the gradient test is met. Loosen gtol or rescale "
-        "the variables; if the gradient is far from small, run check_derivatives."
+        "Floating-point precision, or noise, stops progress before the stopping test is met. Loosen gtol, "
+        "or make the derivatives more accurate; if the gradient is far from small, run check_derivatives."
     ),
     Status.NON_FINITE: (
         "Non-finite values (NaN or infinity) block further progress. Check the function's domain, "
         "and run check_derivatives at result.x."
     ),
     Status.INTERRUPTED: "Interrupted. Restart from result.x to continue.",
+    Status.F_SETTLED: (
+        "The objective has settled to within ftol. That does not show that x is near a minimiser, "
+        "or that there is one."
+    ),
     Status.CALLBACK: "The callback raised StopIteration. Restart from result.x to continue.",
 }
 

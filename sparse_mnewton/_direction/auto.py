@@ -40,7 +40,9 @@ class AutoSolver(Dispatcher):
     def certify(self, system: System, effort: int) -> Solution | None:
         if self._choose(system) is self._cg and _may_densify(system):
             solution, finished = probe(system, None, 2 * system.space.n + SLACK)
-            return solution if finished else self._dense.certify(system, effort)
+            if finished:
+                return solution
+            self.current = self._dense
         return self.current.certify(system, effort)
 
     def _choose(self, system: System) -> LinearSolver:

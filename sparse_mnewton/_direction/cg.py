@@ -46,7 +46,8 @@ class ConjugateGradients:
         recycler: Recycler | None = None,
     ) -> None:
         self._recycler = recycler
-        self._system, self._space, self._tol = system, system.space, goal.tol
+        self._system, self._space = system, system.space
+        self._tol = goal.tol and max(goal.tol, system.hessian.noise)  # products allow no more
         self._lanczos = precondition is None
         self._precondition = precondition or (self._space.riesz if self._space.metric else None)
         self._scale = self._space.max_abs(b) or 1.0  # keeps the squares in range
@@ -70,8 +71,11 @@ class ConjugateGradients:
         return self._size() / self._initial if self._initial else 0.0
 
     @property
-    def euclidean_residual(self) -> float:
-        return self._scale * math.sqrt(self._rr)
+    def scaled_residual(self) -> float:
+        """Its Euclidean norm, in the scaled unknowns where the space has a scaling."""
+        space = self._space
+        is_scaled = space.metric is not None and not space.has_user_metric
+        return self._scale * (space.dual_norm(self._r) if is_scaled else math.sqrt(self._rr))
 
     @property
     def finished(self) -> bool:
@@ -196,12 +200,14 @@ def probe(system: System, precondition: LinearMap | None, effort: int) -> tuple[
 
     Raises Indefinite, or returns the solution and whether the residual fell that far.
     """
-    cg = ConjugateGradients(system, system.space.random(), Goal(0.0), precondition)
+    b, roots = system.space.random(), system.space.roots
+    cg = ConjugateGradients(system, b if roots is None else roots * b, Goal(0.0), precondition)
+    del b
     c = min(max(_MISS_PER_ROOT * math.sqrt(system.space.n), _MISS[0]), _MISS[1])
     while cg.iterations < effort:
         cg.step()
-        if cg.euclidean_residual <= (c if cg.iterations > 2 else _MISS[0]):
-            return cg.solution(), True
+        if cg.scaled_residual <= (c if cg.iterations > 2 else _MISS[0]):
+            return replace(cg.solution(), finished=True), True
     return cg.solution(), False
 
 

@@ -41,7 +41,8 @@ class CgSolver(LinearSolver):
     def solve(self, system: System, b: Vector, goal: Goal) -> Solution:
         limit = iteration_limit(system.space.n)
         if system.hessian.noise > EPS and goal.radius < math.inf:
-            limit = min(limit, 2 * (system.space.n + SLACK))  # differences across a kink never converge
+            # Differences across a kink never converge, and noisy ones resolve no condition above 1 / noise.
+            limit = min(limit, 2 * (system.space.n + SLACK), int(SLACK / math.sqrt(system.hessian.noise)))
 
         def run(precondition: LinearMap | None) -> Solution:
             cg = ConjugateGradients(system, b, goal, precondition, self._recycler)

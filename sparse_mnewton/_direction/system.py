@@ -112,6 +112,7 @@ class Solution:
     again: Again | None = None
     setup: float = 0.0  # the cost of a factor or hierarchy, in products
     work: float = 0.0  # and of a solve with it
+    definite: bool = False  # whether a factorisation has proved the system positive definite
     singular: bool = False  # whether it took a floor under the diagonal to factorise the system
 
 
@@ -168,7 +169,7 @@ class DirectSolver(LinearSolver):
 
     def solve(self, system: System, b: Vector, goal: Goal) -> Solution:
         inverse, (setup, work) = self._refresh(system), self._effort(system)
-        return Solution(inverse(b), again=lambda b, goal: inverse(b), setup=setup, work=work)
+        return Solution(inverse(b), again=lambda b, goal: inverse(b), setup=setup, work=work, definite=True)
 
     def certify(self, system: System, effort: int) -> Solution | None:
         self._refresh(system)

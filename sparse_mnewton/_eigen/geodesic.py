@@ -92,8 +92,10 @@ def geodesic_cg(
         turn = (c / size - s * p / length, s / length, -c * p - s * length / size, c)
         kernels.axpby(turn[1], HQ, turn[0], Hx)
         kernels.rotate(*turn, x, Q)
-        if not euclidean:
+        if space.has_user_metric:
             kernels.axpby(turn[1], MQ, turn[0], Mx)
+        else:  # a scaling spans so many decades that this recurrence would lose its sign
+            Mx = space.mass(x)
     return Pair(rho, x, residual, k, converged)
 
 

@@ -1,7 +1,7 @@
 """Negative curvature: the second-order test behind `success`, and steps along the lowest eigenvector."""
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
@@ -15,14 +15,16 @@ from .._eigen.stage import EigenStage, Spectrum
 from .._problem.objective import Point
 from .step import Step
 
-_SIGNIFICANT = 1e-13  # negative curvature below this share of ‖H‖ is rounding
-_EXPLAINED = 1e-8  # and above this share it always counts
-_MARGIN = 10  # over an estimate of noise, or of the curvature that a gradient explains
+_EXPLAINED = 1e-8  # negative curvature above this share of ‖H‖ always counts
+_MARGIN = 10  # over the curvature that a gradient explains
+_WEAK = 1e-6  # curvature, as a share of ‖H‖, that a flat valley can show
+_WEAK_ESCAPES = 5  # steps along it, which would have left any saddle
 
 # The test at a stationary point.
 _EFFORT, _EFFORT_PER_ROOT = 300, 10  # products. CG on a mesh in the plane needs a multiple of √n.
 _BREAKING = 0.1  # the noise in an escape, at most. Its share of ‖H‖ then leaves the curvature negative.
 _REPORT, _LARGE = 4, 10_000  # iterations with the factor, for the result's λmin; one above that many unknowns
+_AT_SHIFT = 0.01  # of 1 / shift. Where ‖(H + shift)⁻¹‖ is larger, H itself may be singular.
 _LADDER = 100  # between the shifts that are tried, to find one that factorises
 _WITH_INVERSE = 30  # iterations, which find the mode if that shift is within the ladder's step of it
 
@@ -33,38 +35,59 @@ _PROMISE_EXACT = 30  # times the Newton step's gain. With an exact λmin that st
 _PROMISE_ROUGH = 0.3  # a rough vector has high peaks, and promises more once they are smoothed
 
 
+@dataclass(frozen=True)
+class Finding:
+    escape: Step | None = None  # along negative curvature
+    compliance: float = 0.0  # ‖H⁻¹‖, roughly, where the test was asked to measure it
+
+
 class NegativeCurvature:
     def __init__(self, space: Space, eigen: EigenStage, solver: DirectionStage, rivals: bool) -> None:
         self._space, self._eigen, self._solver = space, eigen, solver
-        self._rivals = rivals
+        self._rivals, self._weak_escapes = rivals, 0
         self._chances = _CHANCES  # to pay for an accurate eigenvector
         self._budget = _BUDGET_PER_ROOT * math.isqrt(space.n)  # and the iterations for all of them
 
-    def escape(self, H: Operator, point: Point, spectrum: Spectrum, reach: float, spent: int) -> Step | None:
-        """At a stationary point: a step along negative curvature, or None if the test finds none.
+    def test(
+        self, system: System, point: Point, spectrum: Spectrum, reach: float, spent: int, measure: bool
+    ) -> Finding:
+        """At a stationary point, in the `system`'s space: look for negative curvature.
 
         The test may take as many products as the run has `spent`, or a number that grows with √n.
         """
-        space = self._space
-        spectrum = self._eigen.measured(H, spectrum)
+        space, H = system.space, system.hessian
+        roots = 1.0 if space.roots is None else space.roots
         # Near a curve of minimisers, the gradient that is left goes with negative curvature of its own order.
-        explained = min(_MARGIN * point.gnorm / reach, _EXPLAINED * spectrum.norm)
-        tolerance = max(_rounding(H, spectrum), explained)
+        left = point.gnorm if space.roots is None else space.max_abs(point.g / roots / roots)
+        tolerance = max(H.doubt * spectrum.norm, min(_MARGIN * left / reach, _EXPLAINED * spectrum.norm))
+        compliance = math.inf
         if tolerance > 0 and not _bends(spectrum, tolerance):
             effort = max(_EFFORT + _EFFORT_PER_ROOT * math.isqrt(space.n), spent)
-            spectrum = self._test(System(space, H, tolerance, point.x), spectrum, effort)
+            spectrum, compliance = self._test(replace(system, shift=tolerance), spectrum, effort, measure)
         self._eigen.keep(spectrum)
         if spectrum.mode is None or not _bends(spectrum, tolerance / 2):
-            return None
+            return Finding(None, compliance)
+        self._weak_escapes += _is_weak(spectrum)
+        if _is_weak(spectrum) and self._weak_escapes > _WEAK_ESCAPES:
+            return Finding(None, math.inf)
         # A little noise breaks every symmetry that could lead straight to the next saddle.
-        noise = space.random()
-        d = spectrum.mode.vector + noise * (
-            _BREAKING * math.sqrt(-spectrum.mode.value / spectrum.norm) / space.norm(noise)
-        )
+        noise = space.random() / roots
+        share = _BREAKING * math.sqrt(-spectrum.mode.value / spectrum.norm)
+        d = spectrum.mode.vector + noise * (share / space.norm(noise))
         bend = space.dot(d, H(d))
         if bend >= 0:
             d, bend = spectrum.mode.vector, spectrum.mode.value
-        return self._along(d, bend, point, reach, spectrum)
+        return Finding(self._along(d, bend, point, reach, spectrum))
+
+    def may_be_error(self, escape: Step, space: Space) -> bool:
+        """Of curvature along which f did not fall. A scaling magnifies a row that is nothing but rounding."""
+        return _is_weak(escape.spectrum) or space is not self._space
+
+    def report(self, H: Operator, spectrum: Spectrum) -> Spectrum:
+        """The estimates for the result, improved with the factor that is at hand."""
+        steps = 1 if self._space.n > _LARGE else _REPORT
+        self._eigen.keep(spectrum := self._eigen.sharpen(H, spectrum, self._solver.inverse, steps))
+        return spectrum
 
     def rival(self, H: Operator, point: Point, spectrum: Spectrum, gain: float, reach: float) -> Step | None:
         """A long step along the lowest eigenvector, where that could beat the Newton step's `gain`.
@@ -73,7 +96,7 @@ class NegativeCurvature:
         then only if it is accurate, so the geodesic CG goes on for as long as the vector stays spread.
         """
         space, mode = self._space, spectrum.mode
-        if mode is None or not self._rivals or not _bends(spectrum, _rounding(H, spectrum)):
+        if mode is None or not self._rivals or not _bends(spectrum, H.doubt * spectrum.norm):
             return None
 
         def hopeless(v: Vector, value: float) -> bool:
@@ -100,21 +123,36 @@ class NegativeCurvature:
         t = (-reach if slope > 0 else reach) / self._space.max_abs(v)
         return Step(t * v, t * slope, reach, 0.0, spectrum, bend=t * t * bend)
 
-    def _test(self, system: System, spectrum: Spectrum, effort: int) -> Spectrum:
-        """The estimates after a test of definiteness. If it failed, their mode shows why."""
-        H, solver = system.hessian, self._solver
-        if solver.name in ("cg", "amg") and _is_dominant(system):
-            return spectrum
+    def _test(self, system: System, spectrum: Spectrum, effort: int, measure: bool) -> tuple[Spectrum, float]:
+        """The estimates after a test of definiteness, and ‖H⁻¹‖. If the test failed, their mode shows why."""
+        H, solver, space = system.hessian, self._solver, system.space
+        margin = _dominance(system) if solver.name in ("cg", "amg") else -math.inf
+        if margin >= (_WEAK * spectrum.norm if measure else -system.shift):
+            return spectrum, 1 / margin if measure else 0.0
         try:
             solution = solver.certify(system, effort)
         except Indefinite as proof:
-            return self._find_mode(system, spectrum, proof, effort)
+            return self._find_mode(system, spectrum, proof, effort), math.inf
         if solution is None:
-            return self._eigen.sharpen(H, spectrum, solver.inverse, 1 if self._space.n > _LARGE else _REPORT)
-        if solution.spectrum is None or spectrum.exact:
-            return spectrum
-        lowest, highest = solution.spectrum
-        return replace(spectrum, lowest=min(lowest, spectrum.lowest), highest=max(highest, spectrum.highest))
+            spectrum, inverse = self.report(H, spectrum), solver.inverse
+            assert inverse is not None
+            response = (
+                inverse(space.random() * (1.0 if space.roots is None else space.roots)) if measure else None
+            )
+        else:
+            response = solution.vector if solution.finished else None
+            if solution.spectrum and not spectrum.exact:
+                lowest, highest = solution.spectrum
+                spectrum = replace(
+                    spectrum, lowest=min(lowest, spectrum.lowest), highest=max(highest, spectrum.highest)
+                )
+        if response is None:
+            return spectrum, math.inf
+        # The solution for a standard normal vector is about as long as the inverse's Frobenius norm.
+        if space.has_user_metric:
+            return spectrum, math.sqrt(space.dot(response, response))
+        compliance = space.norm(response)
+        return spectrum, math.inf if compliance * system.shift > _AT_SHIFT else compliance
 
     def _find_mode(self, system: System, spectrum: Spectrum, proof: Indefinite, effort: int) -> Spectrum:
         """The vector behind a proof of indefiniteness, which a failed factorisation does not give."""
@@ -137,19 +175,18 @@ class NegativeCurvature:
         )
 
 
-def _rounding(H: Operator, spectrum: Spectrum) -> float:
-    return max(_SIGNIFICANT, _MARGIN * H.noise) * spectrum.norm
+def _is_weak(spectrum: Spectrum) -> bool:
+    return spectrum.lowest >= -_WEAK * spectrum.norm
 
 
 def _bends(spectrum: Spectrum, tolerance: float) -> bool:
     return spectrum.mode is not None and spectrum.mode.value < -tolerance
 
 
-def _is_dominant(system: System) -> bool:
-    """Gershgorin's proof of definiteness, for the price of about one product."""
+def _dominance(system: System) -> float:
+    """Gershgorin's lower bound on λmin, for the price of about one product."""
     matrix = system.hessian.matrix
     if not sparse.issparse(matrix) or system.space.metric:
-        return False
+        return -math.inf
     magnitudes = sparse.csr_array((np.abs(matrix.data), matrix.indices, matrix.indptr), matrix.shape)
-    sums = magnitudes @ np.ones(matrix.shape[0])
-    return bool((2 * system.hessian.diagonal + system.shift >= sums).all())
+    return float((2 * system.hessian.diagonal - magnitudes @ np.ones(matrix.shape[0])).min())

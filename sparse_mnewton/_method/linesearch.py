@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 SUFFICIENT = 1e-4  # the paper's σ₁
 CURVATURE = 0.9  # the paper's σ₂
-_FLAT = 1e-12  # a change in f below this share of |f| may be rounding
+FLAT = 1e-12  # a change in f below this share of |f| may be rounding
 _MAX_TRIALS = 100
 _MARGIN = 0.1  # of a bracket, by which a trial keeps off its ends, so that it always shrinks
 _BACK = 0.2  # the share of a step that is tried after a non-finite value, which tells nothing of the slope
@@ -35,7 +35,7 @@ class Line(Generic[T]):
     bend: float = 0.0  # φ″(0), where the step relies on its being negative
     shortest: float = 0.0  # a smaller change in α does not move x
     longest: float = math.inf  # f still falling here counts as unbounded
-    trust_slopes: float = 0.0  # up to this α, f is too noisy to overrule the slope
+    noise: float = 0.0  # a change in f that may be error, if that is more than rounding
     further: Callable[[float, T], float] | None = None  # the longest α to try after this one
     shrink: float = _MARGIN  # the least share of the bracket that a trial leaves behind it
 
@@ -65,7 +65,7 @@ def line_search(line: Line[T], alpha: float, flatten: float, extend: float) -> F
     """
     low, high = _Trial(0.0, line.f0, line.slope0), None
     before, best, best_f = low, Found[T](), line.f0
-    noise = _FLAT * abs(line.f0)
+    noise = max(FLAT * abs(line.f0), line.noise)
     blocked, contradictions, zooms, width, limit = False, 0, 0, math.inf, math.inf
 
     for _ in range(_MAX_TRIALS):
@@ -73,7 +73,7 @@ def line_search(line: Line[T], alpha: float, flatten: float, extend: float) -> F
         expected = line.slope0 + alpha * line.bend
         fall = alpha * (line.slope0 + expected) / 2
         decreased = f <= line.f0 + SUFFICIENT * fall and f < low.f
-        flat = (abs(f - low.f) <= noise and f <= line.f0 + noise) or alpha <= line.trust_slopes
+        flat = abs(f - low.f) <= noise and f <= line.f0 + noise
         trial = _Trial(alpha, f)
         if math.isfinite(f) and (decreased or flat):
             slope, point = line.slope()

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+from .._base.space import Space
 from .._direction.system import Goal
 from .._problem.objective import Objective, Point
 from .backoff import Backoff
@@ -28,8 +29,8 @@ class LookAhead:
     So take the full step and a few more, and keep the result if it beats the line search's.
     """
 
-    def __init__(self, objective: Objective) -> None:
-        self._objective = objective
+    def __init__(self, objective: Objective, space: Space) -> None:
+        self._objective, self._space = objective, space
         self._backoff = Backoff(growth=_PAUSE)
 
     def better(
@@ -61,7 +62,7 @@ class LookAhead:
             if step is None:
                 return None
             share = min(1.0, goal.radius / step.size)
-            point = full_step(self._objective, point, share * step.direction, share * step.slope)
+            point = full_step(self._objective, self._space, point, share * step.direction, share * step.slope)
             del step  # and its Hessian, before the next is made
             if point is not None and point.f < to_beat:
                 return point

@@ -15,11 +15,15 @@ from .._eigen.stage import EigenStage
 from .._problem.objective import Objective, Point
 from .control import StepControl
 from .curvature import NegativeCurvature
+from .ending import Ending, Outcome
+from .evidence import Evidence, Trial, Verdict
 from .forcing import Forcing
 from .gamma import AdaptiveRule, PaperRule, Rule
 from .linesearch import Found
 from .lookahead import LookAhead
+from .noise import value_noise
 from .options import Options
+from .origin import Origin
 from .report import Reporter
 from .result import Result
 from .search import search
@@ -29,7 +33,8 @@ from .step import Step
 from .stepper import Stepper
 from .stopping import Stopping
 
-_UNTESTED = "Converged: the gradient is small. Curvature was not tested, as only a stand-in for H was given."
+_UNTESTED = ". Curvature was not tested, as only a stand-in for H was given."
+_TESTED = ", and no significant negative curvature was found."
 
 
 class Run:
@@ -60,55 +65,120 @@ class Run:
             space, self._eigen, self._solver, rivals=not (frugal or options.paper)
         )
         self._control = StepControl(space, start, may_damp=not options.precise)
-        self._look_ahead = LookAhead(objective)
+        self._look_ahead = LookAhead(objective, space)
         self._forcing = Forcing(space, start, exact=options.paper)
         self._stopping = Stopping(space, options, start)
-        self._point = start
+        evidence = Evidence(objective, self._stepper, start, takes_steps=not options.precise)
+        self._ending = Ending(
+            sources, space, self._stepper, self._curvature, evidence, self._stopping, timings
+        )
+        self._origin, self._point = Origin(objective, space, start), start
 
     def iterate(self) -> NoReturn:
         """Run until a stage raises Stop."""
         self._reporter.start(self._point)
         while True:
-            if self._stopping.is_stationary(self._point):
-                self._leave_or_converge(self._point)
+            if reason := self._stopping.met_gtol(self._point):
+                self._leave_or_converge(self._point, reason)
             else:
                 self._descend(self._point)
 
     def _descend(self, point: Point) -> None:
         """One iteration: Hessian → eigenvalues → γ → direction → line search → further steps."""
+        is_due = self._stopping.is_due(point)
+        if is_due and self._examine(point):
+            return
         self._stopping.check_limits()
         hessian, step = self._direction(point)
-        if self._stopping.accepts_start(point, step):
-            return
+        self._stopping.aim(point, step)
+        if self._stopping.looks_final(point, step) and not is_due:
+            is_plain = step.is_proof and self._control.is_plain(step, self._stopping.reach)
+            if self._examine(point, step if is_plain and self._sources.last_is_final else None):
+                return
+            step = replace(step, again=None)  # the test has used the solver since
+        self._stopping.check_ftol()
         step, found = self._better_along_curvature(hessian, point, step, self._search(point, step))
         del hessian  # before a look ahead makes the next
         if self._may_look_ahead(step, found):
             step, found = self._look_ahead.better(point, step, found, self._goal(point), self._step_ahead)
+        self._advance(point, step, found)
+
+    def _advance(self, point: Point, step: Step, found: Found[Point]) -> None:
+        """Learn from the step that was `found`, take the further steps, and move."""
         first_trial = self._control.first_trial(step)
         self._learn(point, step, found)
         if found.point is not None and not (found.failure or self._options.precise):
-            with self._timings.stage("direction"):
-                end = secant_steps(
-                    self._objective, self._space, point, step, found.point, found.alpha / first_trial,
-                    self._goal(found.point), self._control.radius, self._stopping.target(point),
-                )  # fmt: skip
+            end = self._further(
+                point, step, found.point, found.alpha / first_trial, self._stopping.target(point)
+            )
             found = replace(found, point=end)
         self._move(point, step, found)
+        if self._stopping.has_stalled(self._point, step, found) and not self._stopping.met_gtol(self._point):
+            d = first_trial * step.direction
+            noise = 0.0 if self._stopping.careful else value_noise(self._objective, point, d)
+            self._stopping.stalled(found.failure, noise)
 
-    def _leave_or_converge(self, point: Point) -> None:
-        """At a stationary point: stop, unless the true Hessian shows a way down."""
-        if not self._sources.has_true:
-            raise Stop(Status.CONVERGED)
-        hessian = self._hessian(point, true=True)
-        spectrum, reach = self._stepper.estimate(hessian), self._stopping.reach
-        with self._timings.stage("eigen"):
-            step = self._curvature.escape(hessian, point, spectrum, reach, self._sources.products)
-        if step is None or self._stopping.is_negligible(step):
-            raise Stop(Status.CONVERGED)
+    def _further(self, point: Point, step: Step, end: Point, kept: float, target: float) -> Point:
+        with self._timings.stage("direction"):
+            end = secant_steps(
+                self._objective, self._space, point, step, end, kept,
+                self._goal(end), self._control.radius, target, self._stopping.noise(end),
+            )  # fmt: skip
+        return self._origin.instead_of(end, self._stopping.noise(end)) if self._options.gtol is None else end
+
+    def _leave_or_converge(self, point: Point, reason: str) -> None:
+        """Where the gradient has passed: stop, unless the true Hessian shows a way down."""
+        outcome: Outcome = Verdict(reason)
+        if self._sources.has_true:
+            outcome = self._ending.confirm(self._hessian(point, true=True), point, reason)
+        if not self._follow(point, outcome):
+            raise Stop(
+                Status.LINE_SEARCH_FAILED,
+                "The Hessian shows negative curvature along which the objective does not fall.",
+            )
+
+    def _examine(self, point: Point, step: Step | None = None) -> bool:
+        """The default test. It stops the run, or returns whether it has moved the point."""
+        goal = replace(self._goal(point), radius=self._control.radius)
+        outcome = self._ending.examine(self._hessian(point, true=True), point, step, goal)
+        if isinstance(outcome, Verdict) and self._options.gtol is not None:
+            outcome = replace(outcome, is_near=False)
+        moved = self._follow(point, outcome)
+        self._stopping.examined(moved)
+        return moved
+
+    def _follow(self, point: Point, outcome: Outcome) -> bool:
+        """Stop at a verdict. Otherwise take the step that the test has found, if any, and say whether."""
+        if isinstance(outcome, Verdict):
+            self._conclude(point, outcome)
+        if outcome is None or (isinstance(outcome, Trial) and self._options.precise):
+            return False
         self._stopping.check_limits()
-        found = self._search(point, step)
-        self._learn(point, step, found)
-        self._move(point, step, found)
+        if isinstance(outcome, Trial):
+            self._stopping.aim(point, outcome.step)
+            self._advance(point, outcome.step, Found(1.0, outcome.end))
+            return True
+        found = self._search(point, outcome.escape)
+        if found.point is not None:
+            self._advance(point, outcome.escape, found)
+        elif outcome.verdict:
+            self._conclude(point, outcome.verdict)
+        return found.point is not None
+
+    def _conclude(self, point: Point, verdict: Verdict) -> NoReturn:
+        if not verdict.is_near:
+            raise Stop(Status.PRECISION_EXHAUSTED, f"Here {verdict.reason}.")
+        if (last := verdict.last) and not self._options.precise:
+            if self._reporter.history or self._stopping.is_visible(point, last.end):
+                self._stopping.check_limits()
+                self._stopping.aim(point, last.step, polish=True)  # with a factor, the last digits are cheap
+                target = self._stopping.target(point) if last.step.is_proof else math.inf
+                self._move(
+                    point, last.step, Found(1.0, self._further(point, last.step, last.end, 1.0, target))
+                )
+            elif last.end.f <= point.f:
+                self._point = last.end  # the start has passed, and only its last digits change
+        raise Stop(Status.CONVERGED, verdict.reason + (_TESTED if self._sources.has_true else _UNTESTED))
 
     def _direction(self, point: Point) -> tuple[Operator, Step]:
         goal, control = self._goal(point), self._control
@@ -183,15 +253,12 @@ class Run:
             self._curvature.followed()
             step = replace(step, shift=self._rule.shift(step.spectrum, 0.0))
         if found.point is not None:
-            self._point, distance = found.point, found.alpha * step.size
-            if not self._options.precise:
-                distance = self._space.max_abs(found.point.x - point.x)
+            self._point = found.point
             self._forcing.moved(found.point)
-            self._stopping.moved(point, found.point, distance)
+            self._stopping.moved(point, found.point, step, found.alpha)
             self._reporter.iteration(
                 found.point, step, found.alpha, self._solver.name, self._sources.products
             )
-        self._stopping.check_progress(self._point, step, found)
 
     def result(self, stop: Stop) -> Result:
         point, best, (lowest, highest) = self._point, self._objective.best, self._stepper.extremes()
@@ -201,9 +268,7 @@ class Run:
         elif stop.status in (Status.PRECISION_EXHAUSTED, Status.LINE_SEARCH_FAILED):
             point = self._stopping.best
         return Result(
-            message=_UNTESTED
-            if stop.status is Status.CONVERGED and not self._sources.has_true
-            else stop.message,
+            message=stop.message,
             success=stop.status is Status.CONVERGED,
             status=stop.status,
             fun=point.f,

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 class Options:
     rule: str
     gtol: float | None
+    ftol: float | None
     maxiter: int
     max_time: float
     min_eigenvalue: float | None

@@ -10,7 +10,6 @@ from .linesearch import CURVATURE, SUFFICIENT, Found, Line, line_search
 from .step import Step
 
 _UNSEEN = 1e-3  # of a rounding error in the largest unknown: no move, even for one that is much smaller
-_NOISY = 1e-6  # of the size of x. Over a shorter step, a careful search trusts slopes above f.
 _GUESSED = 0.1  # of the slope, that may be left by a step whose length is only a guess
 # An evaluation costs less than an iteration, so a step is extended while this share of the slope is left.
 _LEFT, _LEFT_SHIFTED = 0.25, 0.5  # the first is just below that of x⁴, and a shift always leaves some
@@ -25,7 +24,7 @@ class Leash:
     reach: float  # the length, in each unknown, of a step that is large
     radius: float  # and of the first trial, at most
     horizon: float  # beyond which a falling f counts as unbounded
-    careful: bool  # distrust f over short steps
+    noise: float  # a change in f that may be error
     blind: bool  # f and the slopes are all rounding error
 
 
@@ -56,8 +55,7 @@ def search(
             return Found(alpha, trial)
 
     shortest, longest = min(_UNSEEN * EPS * leash.reach / step.size, _UNSEEN), 2 * leash.horizon / step.size
-    trust_slopes = _NOISY * leash.reach / step.size if leash.careful else 0.0
-    line = Line(value, slope, point.f, step.slope, step.bend, shortest, longest, trust_slopes)
+    line = Line(value, slope, point.f, step.slope, step.bend, shortest, longest, leash.noise)
     if step.bend:
         return line_search(line, 1.0, flatten=_GUESSED, extend=_GUESSED)
     if paper:
@@ -73,11 +71,16 @@ def _model_holds(space: Space, step: Step, start: Point, alpha: float, trial: Po
     return now < (0 if alpha >= 1 else then * (1 - alpha) + abs(then) * max(alpha, 1 - alpha) / 2)
 
 
-def full_step(objective: Objective, point: Point, d: Vector, slope: float) -> Point | None:
-    """The point x + d, if it lowers f by enough."""
+def full_step(
+    objective: Objective, space: Space, point: Point, d: Vector, slope: float, noise: float = 0.0
+) -> Point | None:
+    """The point x + d, if it lowers f by enough. Where the fall is within f's `noise`, the slope decides."""
     x = point.x + d
     f = objective.value(x)
-    if not -math.inf < f <= point.f + SUFFICIENT * slope:
+    fell = f <= point.f + SUFFICIENT * slope
+    if not (f > -math.inf and (fell or max(-slope, f - point.f) <= noise)):
         return None
     trial = objective.point(x, f)
+    if -slope <= noise and not abs(space.dot(trial.g, d)) <= -CURVATURE * slope:
+        return None
     return trial if math.isfinite(trial.gnorm) else None

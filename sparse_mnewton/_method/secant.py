@@ -32,6 +32,7 @@ def secant_steps(
     goal: Goal,
     radius: float,
     target: float,
+    noise: float,
 ) -> Point:
     """Go on from `point`, where the line search ended after it `kept` that share of its first trial.
 
@@ -58,7 +59,7 @@ def secant_steps(
             break
         share = min(1.0, radius / space.max_abs(d))
         d *= share
-        if (new := full_step(objective, point, d, share * slope)) is None:
+        if (new := full_step(objective, space, point, d, share * slope, noise)) is None:
             break
         old, point = point, new
         del d

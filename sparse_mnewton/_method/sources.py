@@ -20,6 +20,7 @@ class Sources:
         self.has_true, self.leads_with_stand_in = true is not None, stand_in is not None
         self._backoff = Backoff(growth=2)
         self._is_due = self._served = False
+        self._last: tuple[Point, Hessians, Operator] | None = None
 
     @property
     def nhev(self) -> int:
@@ -35,9 +36,18 @@ class Sources:
 
     def at(self, point: Point, true: bool = False) -> Operator:
         """The Hessian that leads, or the `true` one."""
-        for each in self._given:
-            each.release()
-        return self._given[0 if true else -1].at(point)
+        source = self._given[0 if true else -1]
+        if self._last is None or self._last[0] is not point or self._last[1] is not source:
+            self._last = None
+            for each in self._given:
+                each.release()
+            self._last = point, source, source.at(point)
+        return self._last[2]
+
+    @property
+    def last_is_final(self) -> bool:
+        """Whether the last Hessian is the one that the final test would take."""
+        return self._last is not None and self._last[1] is self._given[0]
 
     def tried_true(self, definite: bool) -> None:
         self._served = definite

@@ -18,6 +18,8 @@ class Step:
     decrease: float = 0.0  # of f, as its quadratic model predicts
     bend: float = 0.0  # dᵀHd, for a step that follows negative curvature alone
     inside: tuple[float, float] | None = None  # values in H's spectrum, if `spectrum` is that of a scaled H
+    is_complete: bool = True  # False if its solve was cut at the radius, or ran out of iterations
+    is_proof: bool = False  # whether a factorisation of H itself gave it, which shows H to be definite
     singular: bool = False  # whether H has just proved singular
     again: Again | None = None  # solves with the same B, where that is cheaper than a new one
     leverage: float = 1.0  # the cost of a step with a new Hessian, over that of one through `again`

@@ -42,11 +42,11 @@ class Stepper:
     ) -> None:
         self._space, self._precise, self._timings = space, precise, timings
         self._eigen, self._rule, self._solver = eigen, rule, solver
-        self._scaling = None if precise else Scaling(space, may_probe=not frugal)
+        self._scaling = Scaling(space, may_probe=not frugal)
         self._frugal, self._turns = frugal, Turns()
         self._last: Step | None = None
         self._inside: tuple[float, float] | None = None  # of the last Hessian, if that was scaled
-        self._surprised = self._struggles = False
+        self._surprised, self._struggles = False, True  # the second, so that the first products are measured
 
     @property
     def _last_shift(self) -> float:
@@ -57,11 +57,19 @@ class Stepper:
         spectrum = self._eigen.latest
         return self._inside or ((spectrum.lowest, spectrum.highest) if spectrum else (math.nan, math.nan))
 
-    def estimate(self, H: Operator) -> Spectrum:
-        """The extreme eigenvalues of H in the run's own space."""
+    def space_for_test(self, H: Operator) -> Space:
+        """The space in which no unknown's curvature is negligible merely because of its unit."""
         self._prepare(H)
+        with self._timings.stage("eigen"):
+            return self._scaling.space_for(H, 0.0, thorough=True)
+
+    def estimate(self, H: Operator, space: Space) -> Spectrum:
+        """The extreme eigenvalues of H, with nothing carried over from the last Hessian."""
         self._inside = None
-        return self._estimate(H, self._space)
+        spectrum = self._estimate(H, space)
+        with self._timings.stage("eigen"):
+            self._eigen.keep(spectrum := self._eigen.measured(H, spectrum))
+        return spectrum
 
     def newton(self, H: Operator, point: Point, goal: Goal, semidefinite: bool) -> Step:
         """The step, with as large a shift as H needs. A `semidefinite` one should need none."""
@@ -87,9 +95,15 @@ class Stepper:
         """The plain Newton step, or None if H proves indefinite."""
         self._prepare(H)
         space = self._scaled(H, point, goal) if H.matrix is None and self._struggles else self._space
+        return self.within(space, H, point, goal)
+
+    def within(self, space: Space, H: Operator, point: Point, goal: Goal, share: float = 0.0) -> Step | None:
+        """The step whose shift is that `share` of ‖H‖, or the products' noise; None if that is too small."""
         self._eigen.enter(space)
+        spectrum = self.estimate(H, space) if share else self._eigen.assume_semidefinite()
+        shift = share and max(share, H.doubt) * spectrum.norm
         try:
-            return self._solve(System(space, H, 0.0, point.x), point, self._eigen.assume_semidefinite(), goal)
+            return self._solve(System(space, H, shift, point.x), point, spectrum, goal)
         except Indefinite:
             return None
 
@@ -98,7 +112,7 @@ class Stepper:
             self._solver.prepare(H)
 
     def _scaled(self, H: Operator, point: Point, goal: Goal) -> Space:
-        if self._scaling is None or not self._turns.scaled:
+        if self._precise or not (self._turns.scaled or self._scaling.is_vital):
             return self._space
         with self._timings.stage("eigen"):
             return self._scaling.space_for(H, abs(point.g) * (_HELD / goal.radius))
@@ -179,6 +193,8 @@ class Stepper:
             residual=solution.residual,
             decrease=solution.decrease or -slope / 2,
             inside=self._inside,
+            is_complete=solution.finished and not solution.cut,
+            is_proof=solution.definite and not shift,
             singular=solution.singular,
             again=self._again(system, point, slope, solution),
             leverage=(HESSIAN + solution.setup + cheap) / cheap,

@@ -1,65 +1,45 @@
-"""When a run is over, and why."""
+"""When to test for the end, and when to give up: the limits, and the watch on progress."""
 
-from collections import deque
-
-import numpy as np
+import math
 
 from .._base.space import Space
 from .._base.status import Status, Stop
 from .._base.types import EPS
 from .._problem.objective import Point
-from .linesearch import Found
+from .backoff import Backoff
+from .evidence import LEAST_LEFT
+from .linesearch import FLAT, Found
 from .options import Options
+from .resolution import Resolution
 from .search import Leash
 from .step import Step
 
-_GTOL = 1e-6  # of the first gradient, or of one: the test that the peers are held to
-_NEAR_SADDLE = 1e-3  # of the largest gradient met, which replaces a first one that was smaller
-_MARGIN = 0.1  # the default aims this far below its gradient test, since x must settle too
 _FAR = 1e20  # times the size of the start. An f that still falls there is unbounded.
-
-# Whether x has settled.
-_XTOL = 1e-7  # the move that is left, over the size of x: about the root of the precision
-_STEPS = 3  # over which the move per unit of gradient is taken at its worst
-_SHRUNK = 0.1  # of the start's size, which stands for that of an x that has gone to zero
-_SHORT, _EXACT = 0.01, 1e-11  # a short step over x; and the gradient that an exact long one leaves
-_SLIGHT, _DRIFTING = 1e-9, 4  # a relative fall of f, and the steps of it that mark a flat valley
-_VANISHED = 1e-14  # of the gradient test: a gradient that is on its way to a minimiser at infinity
+_MARGIN = 0.1  # of the gradient that would just pass, as the steps per unit of gradient vary
+_UNDERFLOW = 1e-150  # a gradient whose square is about to underflow
+_SETTLED_STEPS = 2  # for ftol. One step may gain little because it was cut.
 
 # Whether a run has stalled.
-_NOISE, _ROUNDING = 1e-12, 8 * EPS  # relative changes that may be error in a long sum, and in one number
-_PROGRESS = 0.7  # of the gradient. Leaving less counts as progress where f cannot tell.
+_ROUNDING = 8 * EPS  # a relative change that may be error in one number
+_PROGRESS = 0.7  # of the gradient, or of the decrement. Leaving less counts as progress where f cannot tell.
 _IDLE_STEPS, _POLISHING_STEPS = 3, 50  # without progress, before it counts as stalled
 _SCATTER, _FEW = 1e3, 1000  # times gtol, and unknowns, within which a lucky gradient may still pass
-_ACCURATE = 1e-3  # the residual of a solve whose step says how far the minimiser is
-_AT_START, _AT_END, _BLIND = 1e-13, 1e-9, 1e-8  # steps over x that are rounding; the start must be surer
-_SMALLEST = 1e-2  # of the reach, which stands for the size of an unknown that is nearer to zero
-
-_WEAK = 1e-6  # curvature, as a share of ‖H‖, that a flat valley can show
-_WEAK_ESCAPES = 5  # steps along it, which would have left any saddle
+_BLIND = 1e-8  # a step over x, across which f and the slopes are rounding error
 
 
 class Stopping:
-    """The first-order test, the limits, and the reading of a run that can make no more progress."""
-
     def __init__(self, space: Space, options: Options, start: Point) -> None:
         self._space, self._options, self._start = space, options, start
-        self._default = options.gtol is None
-        self._reference = start.gnorm
         self._start_size = self._size = space.max_abs(start.x)
-        self._compliances: deque[float] = deque(
-            maxlen=_STEPS
-        )  # how far the last steps went, per unit of gradient
-        self._settled = not self._default
-        self._at_precision = False
-        self._idle = self._drifting = self._weak_escapes = self._nit = 0
-        self._record = start  # the last point that was real progress
+        self.first_gradient = start.gnorm
+        self._target = options.gtol or 0.0
+        self._tests = Backoff(growth=2)
+        self._idle = self._settled = self._nit = 0
+        self._record, self._decrement = start, math.inf  # at the last real progress
+        self._noise = 0.0
         self.best = start  # by f, and by the gradient where f cannot tell
-        self.careful = False  # the last attempt failed: solve accurately, and distrust f over short steps
-
-    @property
-    def _gtol(self) -> float:
-        return _GTOL * min(1.0, self._reference) if self._options.gtol is None else self._options.gtol
+        self.careful = False  # the last attempt failed: solve accurately, and allow for noise in f
+        self.failure: Status | None = None  # it failed with care too, and only the test can save the run
 
     @property
     def reach(self) -> float:
@@ -67,75 +47,117 @@ class Stopping:
         return max(self._size, self._start_size) or 1.0
 
     @property
+    def is_idle(self) -> bool:
+        """Whether there is no progress to point to."""
+        return bool(self._idle or not self._nit)
+
+    @property
     def _horizon(self) -> float:
         return _FAR * max(self._start_size, 1.0)
 
     def target(self, point: Point) -> float:
         """The gradient norm at which the run is expected to end."""
-        return _MARGIN * min(self._gtol, point.gnorm) if self._default else self._gtol
+        return self._target if self._options.gtol is not None or self._target < point.gnorm else 0.0
+
+    def noise(self, point: Point) -> float:
+        """A change in f that may be error."""
+        return max(FLAT * abs(point.f), self._noise)
 
     def leash(self, point: Point, step: Step, radius: float) -> Leash:
-        return Leash(self.reach, radius, self._horizon, self.careful, self._is_polishing(point, step))
+        return Leash(self.reach, radius, self._horizon, self.noise(point), self._is_polishing(point, step))
 
-    def is_stationary(self, point: Point) -> bool:
-        return self._at_precision or point.gnorm == 0 or (point.gnorm <= self._gtol and self._settled)
+    def met_gtol(self, point: Point) -> str | None:
+        """The reason, if the gradient alone shows that the point is stationary."""
+        if self._options.gtol and point.gnorm <= self._options.gtol:
+            return f"the gradient, at {point.gnorm:.1e}, is within gtol"
+        if point.gnorm < _UNDERFLOW and not (point.gnorm and self._options.gtol is not None):
+            return f"the gradient has vanished, to {point.gnorm:.0e}"
+        return None
 
-    def is_negligible(self, escape: Step) -> bool:
-        """Slight negative curvature that survives several steps belongs to a flat valley, not a saddle."""
-        self._weak_escapes += _is_weak(escape)
-        return _is_weak(escape) and self._weak_escapes > _WEAK_ESCAPES
+    def is_due(self, point: Point) -> bool:
+        """Whether to examine the point before looking for a step."""
+        if self.failure or self._options.gtol is not None:
+            return self.failure is not None
+        return self.careful or (point.gnorm <= self._target and self._tests.allows)
+
+    def aim(self, point: Point, step: Step, polish: bool = False) -> None:
+        """Expect the end at the gradient whose step would be small, or with `polish` mere rounding."""
+        if self._options.gtol is None:
+            sizes = Resolution.at(point.x, self._start.x, self._space, not self._options.precise)
+            excess = self._space.max_abs(step.direction / (sizes.rounding if polish else sizes.small))
+            self._target = _MARGIN * point.gnorm / excess
+
+    def is_near(self, point: Point) -> bool:
+        """Whether the step that was last aimed by was small, or the last iteration of no use."""
+        return _MARGIN * point.gnorm <= self._target or self._idle > 0
+
+    def looks_final(self, point: Point, step: Step) -> bool:
+        """Whether the point is worth examining, now that a rough step is known."""
+        if self._options.gtol is not None or not self._tests.allows:
+            return False
+        if self._nit:
+            return self.is_near(point)
+        # A restart has no distance to go by, and where H is singular its step is noise of any length.
+        rounding = max(self._target / _MARGIN, EPS * abs(step.extremes[1]) * self._size)
+        return LEAST_LEFT * point.gnorm <= rounding or -step.slope <= self.noise(point)
+
+    def is_visible(self, start: Point, end: Point) -> bool:
+        """Whether a step changes both f and x by more than rounding."""
+        moved = self._space.max_abs(end.x - start.x) > FLAT * self._size
+        return moved and start.f - end.f > self.noise(start)
+
+    def examined(self, usefully: bool) -> None:
+        self._tests.record(usefully)
+        if self.failure and not (usefully and self._idle <= 2 * _IDLE_STEPS):
+            raise Stop(self.failure)
 
     def check_limits(self) -> None:
         self._space.poll()
         if self._nit >= self._options.maxiter:
             raise Stop(Status.ITERATION_LIMIT)
 
-    def accepts_start(self, point: Point, step: Step) -> bool:
-        """Whether x0 is stationary to rounding, which a test relative to its gradient cannot tell."""
-        first = self._default and self._nit == 0
-        self._at_precision = first and point.gnorm <= _GTOL and self._is_tiny(point, step, _AT_START)
-        return self._at_precision
+    def check_ftol(self) -> None:
+        if self._settled >= _SETTLED_STEPS:
+            raise Stop(Status.F_SETTLED)
 
-    def moved(self, old: Point, new: Point, distance: float) -> None:
-        """Take note of a step that moved some unknown by `distance`."""
+    def moved(self, old: Point, new: Point, step: Step, alpha: float) -> None:
         self._nit += 1
-        self._size, self._at_precision = self._space.max_abs(new.x), False
-        if self._default:
-            self._reference = max(self._reference, _NEAR_SADDLE * new.gnorm)
-            self._settled = self._has_settled(old, new, distance)
-        noise = _NOISE * abs(new.f)
+        self._tests.tick()
+        self._size = self._space.max_abs(new.x)
+        if (ftol := self._options.ftol) is not None:
+            size = max(
+                abs(old.f), abs(new.f), EPS * (self._start.f - new.f)
+            )  # the last for an f that goes to 0
+            self._settled = self._settled + 1 if old.f - new.f <= ftol * size else 0
+        noise, record = self.noise(new), self._record
         if new.f < self.best.f - noise or (new.f <= self.best.f + noise and new.gnorm < self.best.gnorm):
             self.best = new
-        record = self._record
-        fell = new.f < record.f - _ROUNDING * abs(record.f) and distance > _ROUNDING * self._size
+        fell = new.f < record.f - max(_ROUNDING * abs(record.f), self._noise)
+        fell = fell and self._space.any(bool((abs(new.x - old.x) > _ROUNDING * abs(new.x)).any()))
+        decrement = -step.slope if alpha >= 1 and not step.shift else math.inf
         if fell or new.gnorm < _PROGRESS * record.gnorm:
-            self._record, self._idle, self.careful = new, 0, False
+            self._record, self._decrement = new, decrement
+        elif decrement < _PROGRESS**2 * self._decrement < math.inf:
+            self._decrement = decrement
         else:
-            self._idle += 1
+            self._idle, self._decrement = self._idle + 1, min(decrement, self._decrement)
+            return
+        self._idle, self.careful, self.failure = 0, False, None
 
-    def check_progress(self, point: Point, step: Step, found: Found[Point]) -> None:
-        """After each line search: go on, try once more with care, or stop."""
+    def has_stalled(self, point: Point, step: Step, found: Found[Point]) -> bool:
         if found.failure is Status.UNBOUNDED or self._size >= self._horizon:
             raise Stop(Status.UNBOUNDED)
         patience = _POLISHING_STEPS if self._is_polishing(point, step) else _IDLE_STEPS
-        if found.failure is None and (self._idle < patience or self.is_stationary(point)):
-            return
-        failure = found.failure or Status.PRECISION_EXHAUSTED
-        if step.bend and found.failure and self.is_stationary(point):
-            if _is_weak(step):
-                raise Stop(Status.CONVERGED)
-            raise Stop(
-                Status.NON_FINITE if failure is Status.NON_FINITE else Status.LINE_SEARCH_FAILED,
-                "The Hessian shows negative curvature along which the objective does not fall.",
-            )
+        return found.failure is not None or self._idle >= patience
+
+    def stalled(self, failure: Status | None, noise: float) -> None:
+        """Try once more with care, and with the `noise` that was measured in f. The next time, give up."""
         if not self.careful:
-            self.careful, self._idle = True, 1
-        elif self._default and failure is not Status.NON_FINITE and self._is_rounding(point, step):
-            self._at_precision = True
-        elif failure is Status.LINE_SEARCH_FAILED and self._is_tiny(point, step, _AT_END):
-            raise Stop(Status.PRECISION_EXHAUSTED)
-        else:
+            self.careful, self._idle, self._noise = True, 1, noise
+        elif failure is Status.NON_FINITE:
             raise Stop(failure)
+        else:
+            self.failure = failure or Status.PRECISION_EXHAUSTED
 
     def _is_polishing(self, point: Point, step: Step) -> bool:
         """Whether f and the slopes are all rounding error, and yet gtol is within the gradient's scatter.
@@ -143,36 +165,8 @@ class Stopping:
         A line search is then blind, but each plain step is another draw. With many unknowns, some entry of
         the gradient is always unlucky.
         """
-        hopeful = not self._default and self._space.n <= _FEW and point.gnorm < _SCATTER * self._gtol
-        return hopeful and self._idle > 0 and not step.bend and self._is_tiny(point, step, _BLIND)
-
-    def _has_settled(self, old: Point, new: Point, distance: float) -> bool:
-        """Whether x has stopped moving. Unlike the size of g, that does not depend on the scale of f."""
-        if old.gnorm:
-            self._compliances.append(distance / old.gnorm)
-        size = max(self._size, _SHRUNK * min(self._start_size, 1.0))
-        remaining = new.gnorm * max(self._compliances, default=np.inf)
-        # A long step has only settled x if it was exact, as on a quadratic.
-        if remaining <= _XTOL * size and (distance <= _SHORT * size or new.gnorm <= _EXACT * old.gnorm):
-            return True
-        # Along a flat valley, or towards a minimiser at infinity, it is f or g that settles instead.
-        slight = old.f - new.f <= _SLIGHT * min(abs(new.f), self._start.f - new.f) and new.gnorm <= self._gtol
-        self._drifting = self._drifting + 1 if slight else 0
-        vanished = new.gnorm <= _VANISHED * self._gtol and old.f - new.f <= _NOISE * (self._start.f - new.f)
-        return vanished or self._drifting >= _DRIFTING
-
-    def _is_rounding(self, point: Point, step: Step) -> bool:
-        """Whether a gradient that will fall no further is small, or comes from the rounding of x."""
-        if point.gnorm <= self._gtol or (step.residual < _ACCURATE and self._is_tiny(point, step, _AT_END)):
-            return True
-        singular = step.spectrum.lowest <= _NOISE * step.spectrum.norm
-        noise = 10 * EPS * step.spectrum.norm * self._size
-        return singular and point.gnorm <= min(noise, _AT_START * self._reference)
-
-    def _is_tiny(self, point: Point, step: Step, share: float) -> bool:
-        scale = np.abs(point.x) + _SMALLEST * self.reach
-        return self._space.max_abs(step.direction / scale) <= share
-
-
-def _is_weak(escape: Step) -> bool:
-    return escape.spectrum.lowest >= -_WEAK * escape.spectrum.norm
+        space = self._space
+        if not (self._idle and space.n <= _FEW and point.gnorm < _SCATTER * (self._options.gtol or 0.0)):
+            return False
+        sizes = Resolution.at(point.x, self._start.x, space).greater
+        return not step.bend and space.max_abs(step.direction / sizes) <= _BLIND

@@ -12,11 +12,9 @@ from .._base.inputs import user_map
 from .._base.operator import Operator, OperatorReader
 from .._base.space import Space
 from .._base.status import non_finite_hessian
-from .._base.types import EPS, Vector
+from .differences import Differences
 from .objective import Objective, Point
-
-_DIFFERENCE_STEP = math.sqrt(EPS)
-_DIFFERENCE_NOISE = 1e-7
+from .scaling import Scaling
 
 
 @dataclass(frozen=True)
@@ -37,7 +35,8 @@ class Hessians:
     def __init__(
         self, objective: Objective, source: Source, args: tuple[Any, ...], space: Space, dense: bool
     ) -> None:
-        self._objective, self._hess, self._hessp = objective, source.hess, source.hessp
+        self._hess, self._hessp = source.hess, source.hessp
+        self._differences, self._scaling = Differences(objective, space), Scaling(space, may_probe=True)
         self._args, self._space = args, space
         self._name = ("hess" if source.hess else "hessp") + source.suffix
         self._reader = OperatorReader(space, f"The Hessian from {self._name}", dense)
@@ -72,33 +71,22 @@ class Hessians:
             self.nhev += 1
             return self._reader.read(self._hess(x, *self._args))
         if hessp is None:
-            products = Operator(_Differences(self._objective, point, space), noise=_DIFFERENCE_NOISE)
+            products = self._differences.at(point)
         else:
             products = Operator(user_map(lambda v: hessp(x, v, *self._args), space, self._name))
         if self._sparsity is None:
             return products if hessp is None else self._reader.checked(products)
         self.nhev += 1
-        matrix = self._sparsity.recover(products, 0.0 if hessp else products.noise, space.rng)
+        if hessp:
+            matrix = self._sparsity.recover(products, 0.0, space.rng)
+        else:  # each unknown of a colour moves by its own step
+            self._scaling.space_for(products, 0.0)
+            steps = self._differences.steps(x)
+            lengths = steps / steps.max()
+            matrix = self._sparsity.recover(
+                lambda v: lengths * products(lengths * v), products.noise, space.rng
+            )
+            matrix.data /= np.repeat(lengths, np.diff(matrix.indptr)) * lengths[matrix.indices]
         hessian = self._reader.read(matrix)
         hessian.noise, hessian.count = products.noise, products.count
         return hessian
-
-
-class _Differences:
-    """Hv ≈ (g(x + hv) − g(x)) / h, with h small against each unknown that v moves."""
-
-    def __init__(self, objective: Objective, point: Point, space: Space) -> None:
-        self._objective, self._point, self._space = objective, point, space
-        self._weights = 1 / (1 + np.abs(point.x))
-
-    def __call__(self, v: Vector) -> Vector:
-        self._space.poll()
-        size = self._space.max_abs(v * self._weights)
-        if size == 0:
-            return np.zeros_like(v)
-        for step in (1, -1, 1e-3):  # the others serve at the edge of the domain
-            h = step * _DIFFERENCE_STEP / size
-            product = (self._objective.gradient(self._point.x + h * v) - self._point.g) / h
-            if math.isfinite(self._space.max(abs(float(product.sum())))):
-                return product
-        raise non_finite_hessian()

@@ -10,14 +10,19 @@ from scipy import sparse
 from .._base.inputs import as_map, as_operator, is_petsc
 from .._base.operator import Operator, OperatorReader
 from .._base.space import Metric, Space
-from .._base.status import Stop
+from .._base.status import Status, Stop
 from .._base.types import LinearMap, Vector
 from .._direction.amg import Hierarchy
 from .._direction.cg import BadPreconditioner, ConjugateGradients, iteration_limit, probe
 from .._direction.cholmod import best_factoriser
 from .._direction.system import Goal, Indefinite, System
 
-_TOLERANCE = 1e-12
+_TOO_SLOW = (
+    "metric is too ill-conditioned for CG to solve with it in good time. "
+    "Pass metric_inverse, or give metric as a sparse matrix, which can be factorised."
+)
+_TOLERANCE = 1e-12  # the stages take M⁻¹ for exact
+_TESTED = 1e-4  # the norm to which CG must bring a standard normal residual, as in `probe`
 _MASS_LIKE = 100  # iterations of CG. A metric that needs more is like a stiffness matrix, and gets multigrid.
 _SINGULAR = 1e13  # the growth of a vector under the scaled inverse, which only a pivot of rounding size gives
 _INVERSE_ERROR = 0.1  # allows a loose iterative solver, and catches M itself or a wrong factor
@@ -36,7 +41,9 @@ def read_metric(value: Any, space: Space, inverse: Any = None) -> Metric:
             solve = _inverse(System(space.euclidean(), M, 0.0, np.empty(0)))
         else:
             solve = _given_inverse(M, as_map(inverse, space, "metric_inverse"), space)
-    except (Indefinite, BadPreconditioner, Stop):
+    except (Indefinite, BadPreconditioner, Stop) as error:
+        if isinstance(error, Stop) and error.status is Status.TIME_LIMIT:
+            raise ValueError(_TOO_SLOW) from None
         raise _not_spd() from None
     return Metric(lambda v: M(v).copy(), solve, M.matrix)
 
@@ -73,18 +80,27 @@ def _inverse(system: System) -> LinearMap:
         if factor := _factor(system):
             return factor
     limit = iteration_limit(space.n)
+
+    def run(cg: ConjugateGradients) -> bool:
+        """In rounds, between which the clock is read."""
+        while not cg.run(cg.iterations + _MASS_LIKE) and cg.iterations < limit:
+            if space.is_late():
+                raise Stop(Status.TIME_LIMIT, _TOO_SLOW)
+        return cg.finished
+
     if not probe(system, precondition, _MASS_LIKE)[1]:
         if matrix is not None:
             precondition = _multigrid(system.hessian, space)
-        if not probe(system, precondition, limit)[1]:
-            raise Indefinite()
+        cg = ConjugateGradients(system, space.random(), Goal(_TESTED / math.sqrt(space.n)), precondition)
+        if not run(cg):
+            low, high = cg.ritz_values()
+            raise Indefinite() if _SINGULAR * low < high else ValueError(_TOO_SLOW)
 
     def solve(b: Vector) -> Vector:
         if not math.isfinite(space.max_abs(b)):
             return b.copy()
         try:
-            cg = ConjugateGradients(system, b, Goal(_TOLERANCE), precondition)
-            cg.run(limit)
+            run(cg := ConjugateGradients(system, b, Goal(_TOLERANCE), precondition))
         except (Indefinite, BadPreconditioner):
             raise _not_spd() from None
         return cg.x

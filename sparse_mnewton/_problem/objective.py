@@ -7,6 +7,7 @@ from typing import Any
 
 from .._base.inputs import real_array, returned_vector
 from .._base.space import Space
+from .._base.status import Stop
 from .._base.timing import Timings
 from .._base.types import Vector
 
@@ -35,7 +36,10 @@ class Objective:
         f = self.value(x0)
         if not math.isfinite(f):
             raise ValueError("fun(x0) is not finite (NaN or infinity). Choose an x0 inside fun's domain.")
-        point = self.point(x0, f)
+        try:
+            point = self.point(x0, f)
+        except Stop as stop:  # from a solve with the metric, before there is any result to return
+            raise ValueError(stop.message) from None
         if not math.isfinite(point.gnorm):
             raise ValueError(
                 "The gradient, jac(x0), is not finite (NaN or infinity). Choose an x0 where fun is smooth."
@@ -70,6 +74,10 @@ class Objective:
         self.njev += 1
         with self._timings.stage("objective"):
             return returned_vector(self._jac(x.copy(), *self._args), self._space, "jac").copy()
+
+    def change(self, point: Point, move: Vector) -> Vector:
+        """Of the gradient, over a short move."""
+        return self.gradient(point.x + move) - point.g
 
     def point(self, x: Vector, f: float) -> Point:
         g = self.gradient(x)

@@ -11,8 +11,10 @@ _SPREAD = 1e3  # between rows, below which one shift suits them all and is the s
 _SHARE = 0.02  # of the rows must be that small. Fewer may be the noise of probing, and hold nothing up.
 _FIRST_SWEEPS, _SWEEPS = 8, 2  # each halves the logarithm of the imbalance; later ones start from the last
 _BALANCED = 1.0  # the logarithm of an imbalance that is not worth a sweep
+_BALANCED_PROBED = 5.0  # the same where the rows are only estimated, and the unluckiest is far off
 _PROBES = 4  # products, which give a row's norm to within about a third
 _JITTER = 0.15  # of a probe's entries, so that those of a stencil do not cancel exactly
+_VITAL = 1e16  # between rows, beyond which any shift by the identity wipes out the small ones
 _RANGE = 1e-40  # of the weights: room for any units, but none for overflow
 
 
@@ -27,41 +29,49 @@ class Scaling:
         self._space, self._may_probe = space, may_probe
         self._scales: Vector | None = None  # D^-½, once the rows have been seen to differ
         self._looks = 0
+        self.is_vital = False  # whether the identity cannot serve at all
 
-    def space_for(self, H: Operator, least: Vector) -> Space:
-        """The space in which to shift H: the run's own, or that under the metric max(D, least)."""
+    def space_for(self, H: Operator, least: Vector | float, thorough: bool = False) -> Space:
+        """The space in which to shift H: the run's own, or that under the metric max(D, least).
+
+        A `thorough` look is for the final test, which must not overlook even one small row.
+        """
         space, is_new = self._space, self._scales is None
         if space.metric or is_petsc(H.matrix):
             return space
         if H.matrix is None:
             self._looks += 1
-            if not self._may_probe or (
-                is_new and self._looks.bit_count() > 1
-            ):  # the pauses between looks double
+            is_resting = is_new and self._looks.bit_count() > 1  # the pauses between looks double
+            if not self._may_probe or (is_resting and not thorough):
                 return space
-            rows, sweeps = self._probed_rows(H), 1
+            rows, sweeps = self._probed_rows(H), _FIRST_SWEEPS if thorough else 1
+        elif thorough and is_new and not self._differ(abs(H.diagonal), 0.0) and H.diagonal.all():
+            return space
         else:
-            rows, sweeps = (H.pattern.filled(abs(H.matrix.data)) if H.pattern else abs(H.matrix)).dot, _SWEEPS
+            rows = (H.pattern.filled(abs(H.matrix.data)) if H.pattern else abs(H.matrix)).dot
+            sweeps = _FIRST_SWEEPS if thorough else _SWEEPS
 
         s = np.ones(space.size) if self._scales is None else self._scales
         for sweep in range(_FIRST_SWEEPS if is_new else sweeps):
             sizes = s * rows(s)
-            if is_new and sweep == 0 and not self._differ(sizes):
+            if is_new and sweep == 0 and not self._differ(sizes, 0.0 if thorough else _SHARE):
                 return space
             sizes[sizes == 0] = 1
             s = s / np.sqrt(sizes)
-            if space.max_abs(np.log(sizes)) < _BALANCED:
+            if H.rescale:
+                H.rescale(s)
+            if space.max_abs(np.log(sizes)) < (_BALANCED if H.matrix is not None else _BALANCED_PROBED):
                 break
         weights = s**-2.0
         if not 0 < (largest := space.max_abs(weights)) < np.inf:
             return space
         weights = np.maximum(weights, _RANGE * largest)
-        self._scales = weights**-0.5
+        self._scales, self.is_vital = weights**-0.5, space.any(bool((_VITAL * weights < largest).any()))
         return space.weighted(np.maximum(weights, least))
 
-    def _differ(self, sizes: Vector) -> bool:
+    def _differ(self, sizes: Vector, share: float) -> bool:
         small = (sizes > 0) & (_SPREAD * sizes < self._space.max_abs(sizes))
-        return self._space.sum(float(small.sum()))[0] > _SHARE * self._space.n
+        return self._space.sum(float(small.sum()))[0] > share * self._space.n
 
     def _probed_rows(self, H: Operator) -> LinearMap:
         """The 2-norms of the rows of H diag(s), estimated from products with random signs."""

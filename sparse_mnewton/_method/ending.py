@@ -1,0 +1,101 @@
+"""The end of a run: the evidence that a point is stationary, and then the test of curvature."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._base.operator import Operator
+from .._base.space import Space
+from .._base.timing import Timings
+from .._direction.system import Goal, System
+from .._problem.objective import Point
+from .curvature import Finding, NegativeCurvature
+from .evidence import Evidence, Trial, Verdict
+from .sources import Sources
+from .step import Step
+from .stepper import Stepper
+from .stopping import Stopping
+
+_CRUDE = 0.01  # a relative error in the products, beyond which no step is accurate
+_VANISHING = 1e-10  # unless they are crude because H vanishes along with g, as at the minimiser of x⁴
+_SURER = 0.1  # of the residual that would just have done
+
+
+@dataclass(frozen=True)
+class Saddle:
+    escape: Step
+    verdict: Verdict | None  # which stands if f does not fall along the escape
+
+
+Outcome = Verdict | Trial | Saddle | None
+
+
+class Ending:
+    def __init__(
+        self,
+        sources: Sources,
+        space: Space,
+        stepper: Stepper,
+        curvature: NegativeCurvature,
+        evidence: Evidence,
+        stopping: Stopping,
+        timings: Timings,
+    ) -> None:
+        self._sources, self._space, self._stepper = sources, space, stepper
+        self._curvature, self._evidence, self._stopping, self._timings = (
+            curvature,
+            evidence,
+            stopping,
+            timings,
+        )
+
+    def confirm(self, H: Operator, point: Point, reason: str) -> Outcome:
+        """At a point whose gradient has passed."""
+        space = self._stepper.space_for_test(H)
+        return self._outcome(H, space, self._test(H, space, point), Verdict(reason))
+
+    def examine(self, H: Operator, point: Point, step: Step | None, goal: Goal) -> Outcome:
+        """At a point that may be the last. `step` may be one from a factor of H."""
+        space, stopping = self._stepper.space_for_test(H), self._stopping
+
+        def evidence(step: Step | None) -> Verdict | Trial | None:
+            return self._evidence.examine(
+                H, space, point, step, goal, stopping.noise(point), stopping.is_idle
+            )
+
+        found = evidence(step)
+        if isinstance(found, Trial):
+            return found
+        if found is None:  # no step was of use, as near a saddle
+            escape = self._test(H, space, point).escape if stopping.is_near(point) else None
+            return Saddle(escape, None) if escape else None
+        if H.noise > _CRUDE and point.gnorm > _VANISHING * max(stopping.first_gradient, 1.0):
+            return replace(found, is_near=False, reason="differences of the gradient are too crude to go by")
+        if found.last and found.last.step.is_proof and found.leeway == np.inf:
+            spectrum = self._stepper.estimate(H, self._space)
+            with self._timings.stage("eigen"):
+                self._curvature.report(H, spectrum)
+            return found
+        finding = self._test(H, space, point, measure=found.leeway < np.inf)
+        while isinstance(found, Verdict) and not finding.escape and finding.compliance > found.leeway:
+            self._evidence.tighten(_SURER * found.leeway / finding.compliance)
+            found = evidence(None)
+        return self._outcome(H, space, finding, found) if isinstance(found, Verdict) else found
+
+    def _test(self, H: Operator, space: Space, point: Point, measure: bool = False) -> Finding:
+        if not (self._sources.has_true or measure):
+            return Finding()
+        system, spectrum = System(space, H, 0.0, point.x), self._stepper.estimate(H, space)
+        with self._timings.stage("eigen"):
+            finding = self._curvature.test(
+                system, point, spectrum, self._stopping.reach, self._sources.products, measure
+            )
+        return finding if self._sources.has_true else replace(finding, escape=None)
+
+    def _outcome(self, H: Operator, space: Space, finding: Finding, verdict: Verdict) -> Outcome:
+        escape = finding.escape
+        may_be_error = escape and self._curvature.may_be_error(escape, space)
+        if space is not self._space:  # the history and the result speak of H itself
+            spectrum = self._stepper.estimate(H, self._space)
+            escape = escape and replace(escape, spectrum=spectrum)
+        return Saddle(escape, verdict if may_be_error else None) if escape else verdict

@@ -1,0 +1,127 @@
+"""Hessian products from differences of the gradient, with a step that is measured and not assumed."""
+
+import math
+from functools import cache
+
+import numpy as np
+
+from .._base.operator import Operator
+from .._base.space import Space
+from .._base.status import non_finite_hessian
+from .._base.types import EPS, Vector
+from .objective import Objective, Point
+
+_NOMINAL = 1e-7  # the relative error of a good difference in double precision
+_GOOD = 1e-6  # an error that is not worth a search
+_DRIFT = 10  # times the error of the last search, or a change in the lengths, that is worth another
+_USELESS = 0.3  # an error so large that it does not show whether the step is too long or too short
+_WORST = 0.02  # the most error that is reported. More would excuse CG from solving at all.
+_RUNG = 10.0  # between the steps that are tried. The best of them is within a factor of 2 of the least error.
+_LEAP, _LEAPS = 3, 12  # rungs, and leaps each way, in search of a step that is of any use
+_ULPS = 100 * EPS  # of an unknown: its least step, which it can represent to two digits
+_LONGEST = 1e-2  # of the size of x, or of one
+_GROWN = 1e3  # times the size of x
+_ROUGH = 1e-4  # the error above which central differences repay their second gradient
+_AT_EDGE = (-1, False), (1e-3, False)  # multiples of the step that serve at the edge of the domain
+
+
+class Differences:
+    """Hv ≈ (g(x + hv) − g(x)) / h, for the largest h that moves no unknown by more than its step.
+
+    A step that is too short drowns in the gradient's noise, and one that is too long meets nonlinearity.
+    Both show in the second difference along a random direction, so the steps are scaled until that is least.
+    """
+
+    def __init__(self, objective: Objective, space: Space) -> None:
+        self._objective, self._space = objective, space
+        self._lengths: Vector | float = 1.0  # of the unknowns, relative to the longest
+        self._shortest = 1.0
+        self._step = self._size = 0.0  # in that one; and max|x| when the step was first guessed
+        self._attained, self._central = _GOOD / _DRIFT, False
+
+    def steps(self, x: Vector) -> Vector:
+        return np.maximum(self._step * self._lengths, _ULPS * abs(x))
+
+    def at(self, point: Point) -> Operator:
+        space = self._space
+        size = space.max_abs(point.x)
+        if not self._step or size > _GROWN * self._size:  # what was measured at a much smaller x is void
+            self._step = math.sqrt(EPS * size * min(size, 1.0)) or math.sqrt(EPS)
+            self._step *= space.max_abs(point.x / self._lengths) / size if size else 1.0
+            self._size, self._attained, self._central = size, _GOOD / _DRIFT, False
+
+        noise, steps = self._calibrate(point), self.steps(point.x)
+
+        def product(v: Vector) -> Vector:
+            space.poll()
+            size = space.max_abs(v / steps)
+            if size == 0:
+                return np.zeros_like(v)
+            for multiple, central in ((1, self._central), *_AT_EDGE):
+                h = multiple / size
+                image = self._change(point, h * v, central) / h
+                if math.isfinite(space.max(abs(float(image.sum())))):
+                    return image
+            raise non_finite_hessian()
+
+        def rescale(lengths: Vector) -> None:
+            nonlocal steps
+            lengths = lengths / space.max_abs(lengths)
+            shrinkage = space.max_abs(self._lengths / lengths)
+            if shrinkage * space.max_abs(lengths / self._lengths) > _DRIFT:
+                self._step *= shrinkage  # the stiffest unknown keeps its step
+                self._lengths, self._attained = lengths, _GOOD / _DRIFT
+                self._shortest = 1 / space.max_abs(1 / lengths)
+                operator.noise, steps = self._calibrate(point), self.steps(point.x)
+
+        operator = Operator(product, noise=noise, rescale=rescale)
+        return operator
+
+    def _calibrate(self, point: Point) -> float:
+        """Choose the step, and return the relative error of the products."""
+        signs = self._space.rng.uniform(0.5, 1, self._space.size)
+        signs *= self._space.rng.choice([-1.0, 1.0], self._space.size)
+        error = self._search(point, signs, _DRIFT * self._attained)
+        if _ROUGH < error < math.inf and not self._central:
+            forward, self._central = self._step, True
+            if (central := self._search(point, signs, 0.0)) < error / 2:
+                error = central
+            else:
+                self._step, self._central = forward, False
+        return _NOMINAL if error == math.inf else min(max(error, _NOMINAL), _WORST)
+
+    def _search(self, point: Point, signs: Vector, enough: float) -> float:
+        """Scale the step until its error is least, unless that is small `enough` as it is."""
+        longest = _LONGEST * max(self._space.max_abs(point.x / self._lengths), 1 / self._shortest)
+        first = min(self._step, longest)
+
+        @cache
+        def error(rung: int) -> float:
+            self._space.poll()
+            self._step = first * _RUNG**rung
+            return math.inf if self._step > longest else self._error(point, signs * self.steps(point.x))
+
+        best = 0
+        if error(0) > min(enough, _WORST):
+            leaps = (sign * _LEAP * leap for leap in range(_LEAPS) for sign in (-1, 1))
+            best = next((rung for rung in leaps if error(rung) < _USELESS), 0)
+            for way in (1, -1):
+                while _GOOD < error(best) < _USELESS and error(best + way) < error(best) / 2:
+                    best += way
+            self._attained = max(error(best) if error(best) < _USELESS else 0.0, _GOOD / _DRIFT)
+        self._step = first * _RUNG**best
+        return error(best)
+
+    def _change(self, point: Point, move: Vector, central: bool) -> Vector:
+        change = self._objective.change(point, move)
+        return (change - self._objective.change(point, -move)) / 2 if central else change
+
+    def _error(self, point: Point, move: Vector) -> float:
+        """By how much the change fails to double with the move, or infinity if there is none."""
+        once, twice = (self._lengths * self._change(point, t * move, self._central) for t in (1, 2))
+        size = self._space.max_abs(once)
+        if not 0 < size < math.inf:
+            return math.inf
+        once, bend = once / size, (twice - 2 * once) / size
+        bent, changed = self._space.dots((bend, bend), (once, once))
+        return math.sqrt(bent / changed) if math.isfinite(bent) else math.inf
