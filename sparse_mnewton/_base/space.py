@@ -40,6 +40,7 @@ class Space:
         self.started = time.perf_counter()
         self.deadline = math.inf
         self.metric: Metric | None = None
+        self.units: Vector | None = None  # of the unknowns, where they are seen to differ
 
     def allocate(self, size: int, seed: int | None) -> None:
         self.size = size  # the unknowns held here
@@ -84,6 +85,17 @@ class Space:
 
     def max_abs(self, v: Vector) -> float:
         return self.max(self.kernels.max_abs(v))
+
+    def in_units(self, d: Vector) -> Vector:
+        return d if self.units is None else d / self.units
+
+    def length(self, d: Vector) -> float:
+        """Of a step: its largest move in any unknown."""
+        return self.max_abs(self.in_units(d))
+
+    def over(self, g: Vector, length: float) -> Vector:
+        """The diagonal curvature that would hold a step against g to that length."""
+        return self.in_units(abs(g)) / length
 
     def any(self, flag: bool) -> bool:
         return self.max(float(flag)) > 0

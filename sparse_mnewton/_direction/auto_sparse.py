@@ -97,7 +97,7 @@ class SparseAutoSolver(Dispatcher):
             if _START_UP + self._optimism * foretold > affordable:
                 return None
         self.current = self._cg
-        cg = ConjugateGradients(system, b, goal, jacobi(system, abs(b) / goal.radius))
+        cg = ConjugateGradients(system, b, goal, jacobi(system, system.space.over(b, goal.radius)))
         if self._strong:
             if cg.run(affordable):
                 return cg.solution()

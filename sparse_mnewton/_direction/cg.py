@@ -105,7 +105,7 @@ class ConjugateGradients:
         if self._recycler:
             self._recycler.record(p, Hp + shift * Mp, pHp + shift * pMp, pMp)
         rr = space.kernels.cg_update(alpha, shift, p, Hp, Mp, self._x, self._r)
-        peak = space.kernels.max_abs(self._x) if self._radius < math.inf else 0.0
+        peak = space.kernels.max_abs(space.in_units(self._x)) if self._radius < math.inf else 0.0
         gain = alpha * self._rz / 2
 
         # Raised to a high power, the largest entries on the ranks can share the reduction of the sums.

@@ -51,7 +51,7 @@ class CgSolver(LinearSolver):
                 self._recycler.finish()
             return cg.solution()
 
-        return self._preconditioned(system, run, abs(b) / goal.radius)
+        return self._preconditioned(system, run, system.space.over(b, goal.radius))
 
     def certify(self, system: System, effort: int) -> Solution:
         def run(precondition: LinearMap | None) -> Solution:

@@ -46,7 +46,7 @@ class StepControl:
         self._added = None
         if not self._damping or H.matrix is None:
             return H
-        self._added = self._damping * (abs(point.g) / self._length + _MARQUARDT * abs(H.diagonal))
+        self._added = self._damping * (self._space.over(point.g, self._length) + _MARQUARDT * abs(H.diagonal))
         return H.plus_diagonal(self._added)
 
     def admits(self, step: Step) -> bool:
@@ -63,7 +63,7 @@ class StepControl:
         if not step.bend and self._may_damp:
             self._adjust_damping(step, found.alpha, reach)
         distance = found.alpha * step.size
-        if step.bend or self._space.dot(step.farthest(), found.point.g) < 0:
+        if step.bend or self._space.dot(step.farthest(self._space), found.point.g) < 0:
             self.radius = max(_GROWTH * distance, self.radius)
         else:
             self.radius = max(distance, self.radius / _GROWTH)
@@ -78,7 +78,7 @@ class StepControl:
             self._damping = min(self._damping / max(kept, _CUT), 1.0)
         else:
             change = step.again(self._added * step.direction, Goal(_NEGLIGIBLE))
-            matters = self._space.max_abs(change) >= _NEGLIGIBLE * step.size
+            matters = self._space.length(change) >= _NEGLIGIBLE * step.size
             self._damping = self._damping / _FADE if matters else 0.0
 
     def _is_wild(self, step: Step, reach: float) -> bool:

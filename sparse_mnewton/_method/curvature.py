@@ -24,7 +24,7 @@ _WEAK_ESCAPES = 5  # steps along it, which would have left any saddle
 _EFFORT, _EFFORT_PER_ROOT = 300, 10  # products. CG on a mesh in the plane needs a multiple of √n.
 _BREAKING = 0.1  # the noise in an escape, at most. Its share of ‖H‖ then leaves the curvature negative.
 _REPORT, _LARGE = 4, 10_000  # iterations with the factor, for the result's λmin; one above that many unknowns
-_AT_SHIFT = 0.01  # of 1 / shift. Where ‖(H + shift)⁻¹‖ is larger, H itself may be singular.
+_AT_SHIFT = 0.1  # of 1 / shift. Where ‖(H + shift)⁻¹‖ is larger, H itself may be singular.
 _LADDER = 100  # between the shifts that are tried, to find one that factorises
 _WITH_INVERSE = 30  # iterations, which find the mode if that shift is within the ladder's step of it
 
@@ -58,7 +58,7 @@ class NegativeCurvature:
         space, H = system.space, system.hessian
         roots = 1.0 if space.roots is None else space.roots
         # Near a curve of minimisers, the gradient that is left goes with negative curvature of its own order.
-        left = point.gnorm if space.roots is None else space.max_abs(point.g / roots / roots)
+        left = point.gnorm if space.roots is None else space.length(point.g / roots / roots)
         tolerance = max(H.doubt * spectrum.norm, min(_MARGIN * left / reach, _EXPLAINED * spectrum.norm))
         compliance = math.inf
         if tolerance > 0 and not _bends(spectrum, tolerance):
@@ -100,7 +100,7 @@ class NegativeCurvature:
             return None
 
         def hopeless(v: Vector, value: float) -> bool:
-            promise = -value * (reach / space.max_abs(v)) ** 2 / 2
+            promise = -value * (reach / space.length(v)) ** 2 / 2
             return promise < (_PROMISE_EXACT if spectrum.exact else _PROMISE_ROUGH) * gain
 
         if not spectrum.exact:
@@ -120,7 +120,7 @@ class NegativeCurvature:
 
     def _along(self, v: Vector, bend: float, point: Point, reach: float, spectrum: Spectrum) -> Step:
         slope = self._space.dot(v, point.g)
-        t = (-reach if slope > 0 else reach) / self._space.max_abs(v)
+        t = (-reach if slope > 0 else reach) / self._space.length(v)
         return Step(t * v, t * slope, reach, 0.0, spectrum, bend=t * t * bend)
 
     def _test(self, system: System, spectrum: Spectrum, effort: int, measure: bool) -> tuple[Spectrum, float]:

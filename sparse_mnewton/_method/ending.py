@@ -79,7 +79,7 @@ class Ending:
         finding = self._test(H, space, point, measure=found.leeway < np.inf)
         while isinstance(found, Verdict) and not finding.escape and finding.compliance > found.leeway:
             self._evidence.tighten(_SURER * found.leeway / finding.compliance)
-            found = evidence(None)
+            found = found.last if found.last and finding.compliance == np.inf else evidence(None)
         return self._outcome(H, space, finding, found) if isinstance(found, Verdict) else found
 
     def _test(self, H: Operator, space: Space, point: Point, measure: bool = False) -> Finding:

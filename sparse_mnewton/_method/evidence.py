@@ -175,7 +175,7 @@ def _at_floor(space: Space, point: Point, trial: Trial, resolution: Resolution, 
     is_short = _is_short(space, trial, resolution)
     return Verdict(
         f"the gradient, at {point.gnorm:.1e}, is no larger than its own rounding error or noise, "
-        f"which leaves x in doubt by about {trial.step.size:.1e}",
+        f"which leaves x in doubt by about {space.max_abs(trial.step.direction):.1e}",
         trial if is_short and trial.end.f < point.f - noise else None,
         # Unknowns that are all near zero have no size to go by, and f's rounding stands in for it.
         is_short or trial.step.decrease <= ROUNDING * abs(point.f),

@@ -72,7 +72,7 @@ class Run:
         self._ending = Ending(
             sources, space, self._stepper, self._curvature, evidence, self._stopping, timings
         )
-        self._origin, self._point = Origin(objective, space, start), start
+        self._origin, self._start, self._point = Origin(objective, space, start), start, start
 
     def iterate(self) -> NoReturn:
         """Run until a stage raises Stop."""
@@ -89,6 +89,8 @@ class Run:
         if is_due and self._examine(point):
             return
         self._stopping.check_limits()
+        if point is self._start:
+            self._stepper.find_units(self._hessian(point), point)
         hessian, step = self._direction(point)
         self._stopping.aim(point, step)
         if self._stopping.looks_final(point, step) and not is_due:
@@ -160,6 +162,7 @@ class Run:
             return True
         found = self._search(point, outcome.escape)
         if found.point is not None:
+            self._stopping.escaped()
             self._advance(point, outcome.escape, found)
         elif outcome.verdict:
             self._conclude(point, outcome.verdict)

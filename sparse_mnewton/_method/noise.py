@@ -59,6 +59,9 @@ def is_lost_in_noise(
         return False
     if not (misfit(1 / _ZOOM) > whole / 2 and misfit(-1 / _ZOOM) > whole / 2):  # a jump is on one side only
         return False
+    slope = space.dot(point.g, d) / _ZOOM
+    if abs(objective.value(point.x + d / _ZOOM) - point.f - slope) < -_MISFIT * slope:  # f vouches for g
+        return False
     allowed = _MISFIT * space.dot(weights, abs(H(d)))
     return misfit(_ZOOM) < allowed and misfit(-_ZOOM) < allowed
 

@@ -39,6 +39,7 @@ class Resolution:
 def _floored(sizes: Vector, share: float, space: Space) -> Vector:
     """An unknown counts as near zero only if it is so both as given and in the scaling of the space."""
     largest: Vector | float = space.max_abs(sizes)
-    if (roots := space.roots) is not None:
+    roots = space.roots if space.metric or space.units is None else 1 / space.units
+    if roots is not None:
         largest = np.minimum(largest, space.max_abs(roots * sizes) / roots)
     return np.maximum(sizes, share * largest + np.finfo(float).tiny, out=sizes)

@@ -66,7 +66,7 @@ def search(
 
 def _model_holds(space: Space, step: Step, start: Point, alpha: float, trial: Point) -> bool:
     """Whether the unknowns that go farthest descend about as the model says, and so may pass the radius."""
-    far = step.farthest()
+    far = step.farthest(space)
     then, now = space.dots((far, start.g), (far, trial.g))
     return now < (0 if alpha >= 1 else then * (1 - alpha) + abs(then) * max(alpha, 1 - alpha) / 2)
 

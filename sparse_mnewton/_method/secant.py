@@ -57,7 +57,7 @@ def secant_steps(
         slope = space.dot(point.g, d)
         if not (slope < 0 and (converges or -slope / 2 >= fall)):
             break
-        share = min(1.0, radius / space.max_abs(d))
+        share = min(1.0, radius / space.length(d))
         d *= share
         if (new := full_step(objective, space, point, d, share * slope, noise)) is None:
             break

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from .._base.space import Space
 from .._base.types import Vector
 from .._direction.system import Again
 from .._eigen.stage import Spectrum
@@ -11,7 +12,7 @@ from .._eigen.stage import Spectrum
 class Step:
     direction: Vector
     slope: float  # gᵀd
-    size: float  # max|d|
+    size: float  # its length in the space
     shift: float  # μ
     spectrum: Spectrum
     residual: float = 0.0  # of its linear solve, relative
@@ -33,6 +34,6 @@ class Step:
         """Estimates of H's extreme eigenvalues."""
         return self.inside or (self.spectrum.lowest, self.spectrum.highest)
 
-    def farthest(self) -> Vector:
+    def farthest(self, space: Space) -> Vector:
         """The direction, in the unknowns that it moves at least half as far as any."""
-        return self.direction * (abs(self.direction) > self.size / 2)
+        return self.direction * (abs(space.in_units(self.direction)) > self.size / 2)

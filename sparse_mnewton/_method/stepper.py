@@ -46,7 +46,7 @@ class Stepper:
         self._frugal, self._turns = frugal, Turns()
         self._last: Step | None = None
         self._inside: tuple[float, float] | None = None  # of the last Hessian, if that was scaled
-        self._surprised, self._struggles = False, True  # the second, so that the first products are measured
+        self._surprised = self._struggles = False
 
     @property
     def _last_shift(self) -> float:
@@ -56,6 +56,19 @@ class Stepper:
         """Estimates of the last Hessian's extreme eigenvalues."""
         spectrum = self._eigen.latest
         return self._inside or ((spectrum.lowest, spectrum.highest) if spectrum else (math.nan, math.nan))
+
+    def find_units(self, H: Operator, start: Point) -> None:
+        """Give the space the unknowns' units, if the first Hessian shows any, with x as large as before."""
+        space = self._space
+        self._prepare(H)
+        with self._timings.stage("eigen"):
+            units = None if self._precise else self._scaling.units(H, start.x, start.g)
+        if units is not None:
+            size = space.max_abs(start.x)
+            space.units = units * (
+                space.max_abs(start.x / units) / size if size else 1 / space.max_abs(units)
+            )
+        self._struggles = self._scaling.is_in_use
 
     def space_for_test(self, H: Operator) -> Space:
         """The space in which no unknown's curvature is negligible merely because of its unit."""
@@ -100,10 +113,12 @@ class Stepper:
     def within(self, space: Space, H: Operator, point: Point, goal: Goal, share: float = 0.0) -> Step | None:
         """The step whose shift is that `share` of ‖H‖, or the products' noise; None if that is too small."""
         self._eigen.enter(space)
+        last = self._eigen.latest
+        condition = last.highest / last.lowest if last and last.lowest > 0 else 1.0
         spectrum = self.estimate(H, space) if share else self._eigen.assume_semidefinite()
         shift = share and max(share, H.doubt) * spectrum.norm
         try:
-            return self._solve(System(space, H, shift, point.x), point, spectrum, goal)
+            return self._solve(System(space, H, shift, point.x, condition), point, spectrum, goal)
         except Indefinite:
             return None
 
@@ -112,10 +127,11 @@ class Stepper:
             self._solver.prepare(H)
 
     def _scaled(self, H: Operator, point: Point, goal: Goal) -> Space:
-        if self._precise or not (self._turns.scaled or self._scaling.is_vital):
-            return self._space
+        space = self._space
+        if self._precise or not self._turns.scaled:
+            return space if space.units is None else space.weighted(space.units**-2.0)
         with self._timings.stage("eigen"):
-            return self._scaling.space_for(H, abs(point.g) * (_HELD / goal.radius))
+            return self._scaling.space_for(H, space.over(point.g, goal.radius / _HELD))
 
     def _estimate(self, H: Operator, space: Space) -> Spectrum:
         with self._timings.stage("eigen"):
@@ -136,7 +152,7 @@ class Stepper:
         least = self._last_shift / _FADE if self._surprised else 0.0
         self._surprised = guessed = False
         # The curvature at which a gradient step would be as long as x. It stands in for a zero Hessian.
-        flat = space.max_abs(space.riesz(point.g)) / goal.reach if spectrum.norm == 0 else 0.0
+        flat = space.length(space.riesz(point.g)) / goal.reach if spectrum.norm == 0 else 0.0
         for attempt in range(_ATTEMPTS):
             shift = max(self._rule.shift(spectrum, flat), least)
             floor = max(spectrum.lowest + shift, EPS * spectrum.norm) or 1.0
@@ -187,7 +203,7 @@ class Stepper:
         return Step(
             d,
             slope,
-            space.max_abs(d),
+            space.length(d),
             shift,
             spectrum,
             residual=solution.residual,

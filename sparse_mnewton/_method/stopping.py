@@ -83,7 +83,8 @@ class Stopping:
     def aim(self, point: Point, step: Step, polish: bool = False) -> None:
         """Expect the end at the gradient whose step would be small, or with `polish` mere rounding."""
         if self._options.gtol is None:
-            sizes = Resolution.at(point.x, self._start.x, self._space, not self._options.precise)
+            end, taken = point.x + step.direction, not self._options.precise
+            sizes = Resolution.at(end, self._start.x, self._space, taken)
             excess = self._space.max_abs(step.direction / (sizes.rounding if polish else sizes.small))
             self._target = _MARGIN * point.gnorm / excess
 
@@ -98,18 +99,26 @@ class Stopping:
         if self._nit:
             return self.is_near(point)
         # A restart has no distance to go by, and where H is singular its step is noise of any length.
-        rounding = max(self._target / _MARGIN, EPS * abs(step.extremes[1]) * self._size)
-        return LEAST_LEFT * point.gnorm <= rounding or -step.slope <= self.noise(point)
+        rounding = Resolution.at(point.x, point.x, self._space).rounding
+        if LEAST_LEFT * self._space.max_abs(step.direction / rounding) <= 1:
+            return True
+        is_rounding = point.gnorm <= FLAT * abs(step.extremes[1]) * self._size
+        return (is_rounding and self._space.units is None) or -step.slope <= self.noise(point)
 
     def is_visible(self, start: Point, end: Point) -> bool:
         """Whether a step changes both f and x by more than rounding."""
-        moved = self._space.max_abs(end.x - start.x) > FLAT * self._size
+        moved = self._space.length(end.x - start.x) > FLAT * self._size
         return moved and start.f - end.f > self.noise(start)
 
     def examined(self, usefully: bool) -> None:
+        """After a test that did not end the run, and whose own step was taken, or not."""
         self._tests.record(usefully)
         if self.failure and not (usefully and self._idle <= 2 * _IDLE_STEPS):
             raise Stop(self.failure)
+
+    def escaped(self) -> None:
+        """From a saddle, whose short steps say nothing of the end."""
+        self._target = self._options.gtol or 0.0
 
     def check_limits(self) -> None:
         self._space.poll()
@@ -123,7 +132,7 @@ class Stopping:
     def moved(self, old: Point, new: Point, step: Step, alpha: float) -> None:
         self._nit += 1
         self._tests.tick()
-        self._size = self._space.max_abs(new.x)
+        self._size = self._space.length(new.x)
         if (ftol := self._options.ftol) is not None:
             size = max(
                 abs(old.f), abs(new.f), EPS * (self._start.f - new.f)

@@ -14,7 +14,7 @@ _BALANCED = 1.0  # the logarithm of an imbalance that is not worth a sweep
 _BALANCED_PROBED = 5.0  # the same where the rows are only estimated, and the unluckiest is far off
 _PROBES = 4  # products, which give a row's norm to within about a third
 _JITTER = 0.15  # of a probe's entries, so that those of a stencil do not cancel exactly
-_VITAL = 1e16  # between rows, beyond which any shift by the identity wipes out the small ones
+_EVENED = 2.5  # by which units narrow the logarithms of x or g. Weights on the terms of f give 2.
 _RANGE = 1e-40  # of the weights: room for any units, but none for overflow
 
 
@@ -29,7 +29,10 @@ class Scaling:
         self._space, self._may_probe = space, may_probe
         self._scales: Vector | None = None  # D^-½, once the rows have been seen to differ
         self._looks = 0
-        self.is_vital = False  # whether the identity cannot serve at all
+
+    @property
+    def is_in_use(self) -> bool:
+        return self._scales is not None
 
     def space_for(self, H: Operator, least: Vector | float, thorough: bool = False) -> Space:
         """The space in which to shift H: the run's own, or that under the metric max(D, least).
@@ -66,8 +69,28 @@ class Scaling:
         if not 0 < (largest := space.max_abs(weights)) < np.inf:
             return space
         weights = np.maximum(weights, _RANGE * largest)
-        self._scales, self.is_vital = weights**-0.5, space.any(bool((_VITAL * weights < largest).any()))
+        self._scales = weights**-0.5
         return space.weighted(np.maximum(weights, least))
+
+    def units(self, H: Operator, x: Vector, g: Vector) -> Vector | None:
+        """D^-½, if the rows differ because of the unknowns' units, which show in x too, or at x = 0 in g.
+
+        Rows also differ where curvature fades. Steps must not grow there, so that is no matter of units.
+        """
+        if H.matrix is not None and not self._differ(abs(H.diagonal), _SHARE):
+            return None
+        if (roots := self.space_for(H, 0.0).roots) is None:
+            return None
+        has_size = 2 * self._space.sum(float(np.count_nonzero(x)))[0] > self._space.n
+        return 1 / roots if self._is_evened(*((x, roots) if has_size else (g, 1 / roots))) else None
+
+    def _is_evened(self, v: Vector, factors: Vector) -> bool:
+        known = v != 0
+        before = np.log(abs(v[known]))
+        after = before + np.log(factors[known])
+        count, *sums = self._space.sum(before.size, before.sum(), after.sum(), before @ before, after @ after)
+        spreads = [sums[i + 2] - sums[i] ** 2 / max(count, 1) for i in (0, 1)]
+        return _EVENED**2 * spreads[1] < spreads[0]
 
     def _differ(self, sizes: Vector, share: float) -> bool:
         small = (sizes > 0) & (_SPREAD * sizes < self._space.max_abs(sizes))

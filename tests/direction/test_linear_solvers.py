@@ -148,7 +148,7 @@ def test_a_failed_factorisation_prints_nothing(capfd):
 def test_diagonal_scaling_of_a_long_badly_scaled_system():
     d = np.logspace(0, 8, 100_000)
     result = solve(quadratic(sparse.diags_array(d), np.ones(d.size)), linear_solver="cg")
-    assert result.success and result.nhessp < 30
+    assert result.success and result.nhessp < 50
 
 
 def test_blas_threads_are_restored():

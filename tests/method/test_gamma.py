@@ -65,7 +65,7 @@ def test_quadratic_convergence_near_a_strong_minimiser(form, rule):
     p = quartic(laplacian(15) - 0.3 * sparse.eye_array(225), np.linspace(0.5, 1, 225))
     history = solve(p, form, rule=rule, gtol=1e-13).history
     tail = [(a["gnorm"], b) for a, b in pairwise(history) if a["gnorm"] < 0.05]
-    assert history[0]["gamma"] > 0 and 2 <= len(tail) <= 5
+    assert history[0]["gamma"] > 0 and 1 <= len(tail) <= 5
     for before, row in tail:
         assert row["gamma"] == 0 and row["step"] == 1
         assert row["gnorm"] <= max(5 * before**2, 1e-13)

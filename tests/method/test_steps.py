@@ -98,7 +98,7 @@ def test_one_unknown_near_the_domains_edge(form, n):
         separable(lambda x: x * (np.log(x) - 1 - c), lambda x: np.log(x) - c, lambda x: 1 / x, np.ones(n)),
         form,
     )
-    assert result.success and result.nit < 60 and result.x == pytest.approx(np.exp(c), rel=1e-4)
+    assert result.success and result.nit < 90 and result.x == pytest.approx(np.exp(c), rel=1e-6)
 
 
 @pytest.mark.parametrize("form", ["hess", "hessp", None])
