@@ -10,6 +10,11 @@ from contextlib import suppress
 from pathlib import Path
 
 _TRIFLE = 2e7  # bytes, for which reading the limits would take longer than the factorisation
+_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_GROUP_FILES = {  # by controller, for versions 2 and 1: the limit, the usage, and the prefix of the totals
+    "": ("memory.max", "memory.current", ""),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
+}
 
 
 class TooLarge(MemoryError):
@@ -32,7 +37,7 @@ def available_memory() -> float:
     room = [_field("/proc/meminfo", "MemAvailable:") * 1024]
     with suppress(AttributeError, ValueError, OSError):
         room.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    room += [_field(path, "") - resident() for path in _control_group_limits()]
+    room += _control_group_room()
     with suppress(ImportError):
         import resource
 
@@ -64,16 +69,24 @@ def reset_peak() -> float:
     return resident()
 
 
-def _control_group_limits() -> list[Path]:
-    root, limits = Path("/sys/fs/cgroup"), []
+def _control_group_room() -> list[float]:
+    """What is left in this process's group, and in each group above it."""
+    room = []
     with suppress(OSError):
-        for line in Path("/proc/self/cgroup").read_text().splitlines():
+        for line in _MEMBERSHIP.read_text().splitlines():
             _, controller, group = line.split(":", 2)
-            if controller in ("", "memory"):  # version 2 and version 1
-                name = "memory.limit_in_bytes" if controller else "memory.max"
+            if controller in _GROUP_FILES:
                 own = Path(group.lstrip("/"))
-                limits += [root / controller / folder / name for folder in (own, *own.parents)]
-    return limits
+                for folder in (own, *own.parents):
+                    room.append(_room_in(_GROUPS / controller / folder, *_GROUP_FILES[controller]))
+    return room
+
+
+def _room_in(group: Path, limit: str, usage: str, prefix: str) -> float:
+    """The usage counts every process in the group, and cached files, which the kernel drops on demand."""
+    cached = sum(_field(group / "memory.stat", f"{prefix}{age}_file ") for age in ("active", "inactive"))
+    held = _field(group / usage, "") - (0.0 if math.isnan(cached) else cached)
+    return _field(group / limit, "") - (resident() if math.isnan(held) else held)
 
 
 def _status(key: str, pid: int | str = "self") -> float:
