@@ -1,6 +1,8 @@
 """The loops behind the fused kernels. Each releases the GIL, and each is compiled once and cached."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import wraps
 from typing import Any
 
 import numba
@@ -14,10 +16,28 @@ _BLOCK = 512  # rows, whose part of a product stays in the first-level cache
 def _compiled(function: Callable[..., Any]) -> Callable[..., Any]:
     # Sums may be reordered, but NaN and infinity must survive: the stages look for them.
     options: dict[str, Any] = {"nogil": True, "fastmath": {"reassoc", "contract"}, "error_model": "numpy"}
+    uncached = numba.njit(**options)(function)
     try:
-        return numba.njit(cache=True, **options)(function)
+        loop = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder to cache in
-        return numba.njit(**options)(function)
+        return uncached
+
+    @wraps(function)
+    def call(*arguments: Any) -> Any:
+        """A damaged cache or a full disk raises all sorts, before the loop has begun."""
+        nonlocal loop
+        tried = loop
+        try:
+            return tried(*arguments)
+        except Exception:
+            if tried is uncached:
+                raise
+        loop = uncached
+        with suppress(Exception):
+            tried.recompile()  # which empties its index, so that the next process finds a sound one
+        return uncached(*arguments)
+
+    return call
 
 
 @_compiled

@@ -6,7 +6,6 @@ or on two calls at once.
 
 import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
 from typing import Any, TypeAlias
@@ -18,6 +17,7 @@ from scipy.sparse import csr_array
 from ..types import LinearMap, Vector
 from . import compiled
 from .plain import Kernels
+from .workers import Workers
 
 _GRAIN = 400_000  # entries for each thread. Less is not worth waking one for.
 _BY_ROWS = 5  # products, up to which gathering the diagonals does not pay
@@ -32,20 +32,19 @@ class FusedKernels(Kernels):
     def __init__(self, size: int, threads: bool) -> None:
         super().__init__(size)
         self._threads = _thread_count() if threads else 1
-        self._pool = ThreadPoolExecutor(max(self._threads - 1, 1))
+        self._workers = Workers()
         self._products = 0
         self._layout: tuple[Any, Any] = (None, None)  # the last pattern, and its diagonals if they are few
 
     def close(self) -> None:
-        self._pool.shutdown()
+        self._workers.close()
 
     def _share(self, job: Callable[[slice], Any], size: int, entries: int) -> list[Any]:
         count = min(self._threads, entries // _GRAIN)
         if count < 2:
             return [job(slice(0, size))]
-        own, *others = (slice(*ends) for ends in pairwise(size * i // count for i in range(count + 1)))
-        futures = [self._pool.submit(job, part) for part in others]
-        return [job(own), *(future.result() for future in futures)]
+        parts = [slice(*ends) for ends in pairwise(size * i // count for i in range(count + 1))]
+        return self._workers.map(job, parts)
 
     def _each(self, loop: Callable[..., Any], scalars: tuple[float, ...], *vectors: Any) -> list[Any]:
         size = vectors[0].size
