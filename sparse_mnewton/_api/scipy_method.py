@@ -1,6 +1,7 @@
 """The method for `scipy.optimize.minimize`."""
 
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
@@ -24,6 +25,7 @@ def mnewton(
     """`minimize` as a method for SciPy: ``scipy.optimize.minimize(..., method=mnewton, options={...})``.
 
     The options are the keywords of `minimize`. SciPy's `tol` stands for `gtol`, and `disp` for `verbose`.
+    An unknown option is ignored, with an OptimizeWarning unless it is None.
     Bounds and constraints are refused.
 
     Examples
@@ -41,8 +43,12 @@ def mnewton(
             'Remove them, or use method="trust-constr".'
         )
     known = list(inspect.signature(minimize).parameters)[3:]
-    if unknown := sorted(set(options) - set(known)):
-        raise TypeError(f"Unknown option {', '.join(unknown)} for mnewton. Choose from {', '.join(known)}.")
+    # SciPy may pass new keywords of its own to any custom method, and they will be None unless given.
+    if unknown := [name for name in sorted(set(options) - set(known)) if options.pop(name) is not None]:
+        from scipy.optimize import OptimizeWarning
+
+        message = f"Unknown option {', '.join(unknown)} for mnewton, ignored. Choose from {', '.join(known)}."
+        warnings.warn(message, OptimizeWarning, stacklevel=3)
     if options.get("gtol") is None:
         options["gtol"] = tol
     options.setdefault("verbose", disp)
