@@ -22,6 +22,21 @@ apt_install() {
         -o Dpkg::Use-Pty=0 --no-install-recommends install "${missing[@]}" >/dev/null
 }
 
+# unpack_once DIRECTORY NAME PACKAGE: a Debian package's files in DIRECTORY/NAME. The system is not changed.
+unpack_once() {
+    [[ ! -d $1/$2 ]] || return 0
+    local work root=()
+    ((EUID == 0)) || root=(sudo)
+    work=$(mktemp -d)
+    if ! (cd "$work" && apt-get -qq download "$3" 2>/dev/null); then  # the lists may be stale
+        "${root[@]}" apt-get -qq update || true
+        (cd "$work" && apt-get -qq download "$3")
+    fi
+    dpkg -x "$work"/*.deb "$work/files"
+    mv "$work/files" "$1/$2"
+    rm -r "$work"
+}
+
 # make_venv DIRECTORY [OPTION...]: an environment in which scikit-sparse compiles.
 make_venv() {
     apt_install ca-certificates git g++ python3-dev python3-venv libsuitesparse-dev libopenblas-dev
@@ -31,7 +46,7 @@ make_venv() {
 # The requirement on scikit-sparse that the installed SuiteSparse can meet.
 scikit_sparse() {
     if dpkg --compare-versions "$(dpkg-query -W -f '${Version}' libsuitesparse-dev)" ge 1:7.4; then
-        echo 'scikit-sparse>=0.5,<0.6'
+        echo 'scikit-sparse>=0.5.1,<0.6'
     else
         echo 'scikit-sparse==0.4.16'
     fi

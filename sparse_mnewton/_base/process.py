@@ -1,25 +1,69 @@
-"""Settings that belong to the process, changed briefly and put back, also when threads overlap."""
+"""Settings that belong to the process, changed briefly and put back, also when threads overlap.
+
+No lock here is held while the body of a `with` runs, since that may be the user's code.
+"""
 
 import ctypes
 import functools
+import re
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
 
-_FILTERS = threading.RLock()
+_OPENBLAS_ON_OPENMP = 2  # what openblas_get_parallel returns for such a build
+
+
+class SharedSetting:
+    """A change that the first thread to enter makes, and the last to leave undoes."""
+
+    def __init__(self, change: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._change, self._undo = change, ExitStack()
+        self._lock, self._holders = threading.Lock(), 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._undo.enter_context(self._change())
+            self._holders += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._undo.close()
 
 
 @contextmanager
-def quiet(category: type[Warning], message: str = "") -> Iterator[None]:
-    """Ignore one kind of warning. One thread at a time does so, or they would restore each other's."""
-    with _FILTERS, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message, category)
+def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+    """Another library's attribute, set for a while."""
+    previous = getattr(owner, name)
+    setattr(owner, name, value)
+    try:
         yield
+    finally:
+        setattr(owner, name, previous)
+
+
+@contextmanager
+def quiet(category: type[Warning], message: str = "", module: str = "") -> Iterator[None]:
+    """Ignore one kind of warning, chosen as in `warnings.filterwarnings`.
+
+    One filter is added and that one is taken out, which is right in any order of threads. `catch_warnings`
+    would put back the whole list, and so undo what others have done to it meanwhile.
+    """
+    entry = ("ignore", re.compile(message), category, re.compile(module), 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):  # the filters were reset
+            filters.remove(entry)
 
 
 @functools.lru_cache(maxsize=1)
@@ -29,52 +73,32 @@ def _thread_pools(modules: int) -> ThreadpoolController:
 
 
 @functools.cache
-def _openmp_runtimes() -> list[Any]:
-    libraries = ThreadpoolController().select(user_api="openmp").lib_controllers
-    return [each.dynlib for each in libraries if hasattr(each.dynlib, "omp_set_max_active_levels")]
-
-
-@contextmanager
-def serial_openmp() -> Iterator[None]:
-    """Run this thread's OpenMP loops on this thread alone.
-
-    CHOLMOD's loops fight the BLAS for the cores. They ask for four threads by name, so a limit on the
-    number of threads would not stop them.
-    """
-    levels = [(runtime, runtime.omp_get_max_active_levels()) for runtime in _openmp_runtimes()]
-    try:
-        for runtime, _ in levels:
-            runtime.omp_set_max_active_levels(0)
-        yield
-    finally:
-        for runtime, level in levels:
-            runtime.omp_set_max_active_levels(level)
-
-
-@functools.cache
-def _suitesparse_printer(extension: str) -> tuple[Any, Any] | None:
+def _openmp_beside_blas(extension: str) -> Any:
+    """The OpenMP that a compiled module links, if the BLAS that it links is known not to run on it."""
     with suppress(OSError, AttributeError):
-        library = ctypes.CDLL(extension)
-        get, put = library.SuiteSparse_config_printf_func_get, library.SuiteSparse_config_printf_func_set
-        get.restype, put.argtypes = ctypes.c_void_p, [ctypes.c_void_p]
-        return get, put
+        linked = ctypes.CDLL(extension)
+        if linked.openblas_get_parallel() != _OPENBLAS_ON_OPENMP and linked.omp_set_max_active_levels:
+            return linked
     return None
 
 
 @contextmanager
-def silent_suitesparse(extension: str) -> Iterator[None]:
-    """scikit-sparse 0.5 lets CHOLMOD print to C's stdout whenever a matrix is not positive definite."""
-    if (printer := _suitesparse_printer(extension)) is None:
+def serial_openmp(extension: str) -> Iterator[None]:
+    """Run a compiled module's OpenMP loops on this thread alone, if they would fight its BLAS for the cores.
+
+    CHOLMOD's loops ask for four threads by name, so a limit on the number would not stop them. A BLAS on
+    OpenMP shares their threads, and must be left alone: it would wait for ever for those that it was denied.
+    """
+    runtime = _openmp_beside_blas(extension)
+    levels = runtime.omp_get_max_active_levels() if runtime else 0
+    if not levels:  # also when another thread has set it, in a runtime that keeps one value for all
         yield
         return
-    get, put = printer
-    with _FILTERS:
-        previous = get()
-        put(None)
-        try:
-            yield
-        finally:
-            put(previous)
+    runtime.omp_set_max_active_levels(0)
+    try:
+        yield
+    finally:
+        runtime.omp_set_max_active_levels(levels)
 
 
 class _BlasLimit:

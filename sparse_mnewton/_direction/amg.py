@@ -20,6 +20,7 @@ _STRONG = 0.25  # the usual share of a row's largest coupling that makes another
 _EXACT = 1e-8  # a tolerance that asks for the true solution, where half its digits would not do
 _POSITIVE = 1.01  # entries for each row. Up to that many, the positive ones are little but the diagonal.
 _BOTTOM = 3 * _COARSEST  # unknowns, up to which a level that would coarsen no further is still inverted
+_PYAMG = r"pyamg\b|sparse_mnewton.*amg"  # the modules that pyamg's warnings are charged to
 _FAIR = 0.1  # the largest residual for which a step from an old hierarchy is kept
 
 
@@ -72,10 +73,10 @@ class Hierarchy:
 
 
 def _coarsen(A: sparse.csr_array, near_nullspace: Vector | None) -> list[Any]:
-    import pyamg
+    with quiet(Warning, module=_PYAMG):
+        import pyamg
 
-    options: dict[str, Any] = {"max_coarse": _COARSEST, "presmoother": None, "postsmoother": None}
-    with quiet(UserWarning):
+        options: dict[str, Any] = {"max_coarse": _COARSEST, "presmoother": None, "postsmoother": None}
         if near_nullspace is None:
             # Only negative couplings are strong. Where there are positive ones, the second pass of the
             # coarsening repays its cost.

@@ -1,20 +1,18 @@
-"""`linear_solver="cholmod"`: CHOLMOD, through scikit-sparse 0.4 or 0.5. No other module imports it."""
+"""`linear_solver="cholmod"`: CHOLMOD, through scikit-sparse or else cvxopt."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from typing import Any
+from collections.abc import Callable
+from contextlib import nullcontext
 
-import numpy as np
 from scipy import sparse
 
-from .._base.extras import optional, require
 from .._base.memory import available_memory
-from .._base.process import quiet, serial_openmp, silent_suitesparse, single_blas_thread
-from .._base.types import LinearMap, Vector
-from .fill import Fill, column_counts, envelope
+from .._base.process import single_blas_thread
+from .._base.types import LinearMap
+from . import cholmod_cvxopt, cholmod_sksparse
+from .binding import Analysis
+from .fill import Fill, envelope
 from .sparse_direct import SparseDirectSolver
-from .superlu import SuperLuSolver
-from .system import Indefinite
+from .superlu import INSTALL_CHOLMOD, SuperLuSolver
 
 _METIS_SHARE = 0.35  # of AMD's fill, at best. If even that cannot fit, METIS is not tried.
 _THREADED_FLOPS = 1e10  # a smaller factorisation does not repay starting the BLAS threads
@@ -23,12 +21,19 @@ _NARROW = 1.5  # times the matrix's entries, which is three times the least that
 _METIS_FLOPS_PER_ENTRY = 3e4  # of the matrix. Below this, METIS takes longer than it saves.
 
 
+def _installed_binding() -> type[Analysis] | None:
+    """scikit-sparse goes first, for its METIS and the system's threaded BLAS."""
+    if cholmod_sksparse.library():
+        return cholmod_sksparse.SksparseAnalysis
+    return cholmod_cvxopt.CvxoptAnalysis if cholmod_cvxopt.library() else None
+
+
 def has_cholmod() -> bool:
-    return optional("sksparse.cholmod") is not None
+    return _installed_binding() is not None
 
 
 def best_factoriser() -> SparseDirectSolver:
-    return CholmodSolver() if has_cholmod() else SuperLuSolver()
+    return CholmodSolver() if has_cholmod() else SuperLuSolver(is_fallback=True)
 
 
 def is_narrow(matrix: sparse.csr_array, band: Fill) -> bool:
@@ -41,26 +46,28 @@ class CholmodSolver(SparseDirectSolver):
     bytes_per_entry = 14.0
     slowness = 1.0
 
-    def __init__(self, lasting: bool = False) -> None:
+    def __init__(self, lasting: bool = False, binding: type[Analysis] | None = None) -> None:
         """With `lasting`, each factor has memory of its own, so that the next does not spoil it."""
         super().__init__()
-        self._lasting = lasting
-        self._library = require("sksparse.cholmod", "cholmod", 'linear_solver="cholmod" (scikit-sparse)')
-        self._modern = hasattr(self._library, "CholeskyFactor")
-        self._factor: Any = None
+        binding = binding or _installed_binding()
+        if binding is None:
+            raise ImportError(
+                'linear_solver="cholmod" needs cvxopt or scikit-sparse, and neither could be imported. '
+                + INSTALL_CHOLMOD
+            )
+        self._lasting, self._binding, self.copy_bytes = lasting, binding, binding.copy_bytes
+        self._analysis: Analysis | None = None
         self._is_final = False  # whether no better ordering is to be sought
-        self._index: type[np.signedinteger[Any]] = np.int32
 
     def _analyse(self, pattern: sparse.csr_array) -> Fill:
-        self._index, self._factor = np.int32, None
-        fill = envelope(pattern)
-        self._is_final = is_narrow(pattern, fill)
-        if self._is_final:
-            self._order(
-                pattern, "natural", "simplicial" if fill.flops < _SUPERNODAL * fill.entries else "auto"
-            )
+        self._analysis, fill = None, envelope(pattern)
+        narrow = is_narrow(pattern, fill)
+        self._is_final = narrow or not self._binding.has_metis
+        if narrow:
+            self._analysis = self._binding(pattern, "natural", fill.flops < _SUPERNODAL * fill.entries)
             return fill
-        return self._count(pattern, "amd")
+        self._analysis = self._binding(pattern, "amd", False)
+        return Fill.from_counts(self._analysis.column_counts())
 
     def _improve(self, pattern: sparse.csr_array, worth: Callable[[Fill], bool]) -> Fill:
         fill = self._fill
@@ -68,65 +75,12 @@ class CholmodSolver(SparseDirectSolver):
         if self._is_final or fill.flops <= _METIS_FLOPS_PER_ENTRY * pattern.nnz or not worth(best):
             return fill
         self._is_final = True
-        fits = best.entries * self.bytes_per_entry < available_memory()
-        return self._count(pattern, "default") if fits else fill  # the better of AMD and METIS
-
-    def _count(self, pattern: sparse.csr_array, ordering: str) -> Fill:
-        try:
-            self._order(pattern, ordering, "auto")
-        except self._library.CholmodError:  # the factor outgrows 32-bit indices
-            self._index = np.int64
-            self._order(pattern, ordering, "auto")
-        counts = self._factor.colcount if self._modern else column_counts(pattern, self._factor.P())
-        return Fill.from_counts(counts)
-
-    def _order(self, pattern: sparse.csr_array, ordering: str, mode: str) -> None:
-        matrix = self._columns(pattern)
-        with self._errors():
-            if self._modern:
-                self._factor = self._library.CholeskyFactor(matrix, order=ordering, supernodal_mode=mode)
-            else:
-                self._factor = self._library.analyze(matrix, mode=mode, ordering_method=ordering)
-
-    @contextmanager
-    def _errors(self) -> Iterator[None]:
-        """scikit-sparse's complaints, as exceptions of ours."""
-        library = self._library
-        out_of_memory = getattr(library, "CholmodOutOfMemoryError", MemoryError)
-        try:
-            with silent_suitesparse(str(library.__file__)) if self._modern else nullcontext():
-                yield
-        except library.CholmodNotPositiveDefiniteError:
-            raise Indefinite() from None
-        except out_of_memory as error:
-            raise MemoryError(f"CHOLMOD ran out of memory: {error}") from error
-
-    def _columns(self, matrix: sparse.csr_array) -> sparse.csc_matrix:
-        """The rows of a symmetric matrix are its columns, so nothing is converted."""
-        columns = sparse.csc_matrix(matrix.shape)
-        columns.data = np.require(matrix.data, np.float64, "W")
-        columns.indices = matrix.indices.astype(self._index, copy=False)
-        columns.indptr = matrix.indptr.astype(self._index, copy=False)
-        columns.has_canonical_format = True
-        return columns
+        if best.entries * self.bytes_per_entry >= available_memory():
+            return fill
+        self._analysis = self._binding(pattern, "default", False)
+        return Fill.from_counts(self._analysis.column_counts())
 
     def _factorise(self, matrix: sparse.csr_array, beta: float) -> LinearMap:
-        library, factor = self._library, self._factor.copy() if self._lasting else self._factor
-        threads = single_blas_thread.lifted() if self._fill.flops > _THREADED_FLOPS else nullcontext()
-        with self._errors(), serial_openmp(), threads:
-            if self._modern:
-                factor.factorize(self._columns(matrix), ldl=False, beta=beta)
-            else:
-                factor.cholesky_inplace(self._columns(matrix), beta=beta)
-        if not self._modern:
-            if not (factor.D() > 0).all():  # 0.4 falls back on LDLᵀ without a word
-                raise Indefinite()
-            return factor.solve_A
-        if not factor.rcond > 0:
-            raise Indefinite()
-
-        def solve(b: Vector) -> Vector:
-            with quiet(library.CholmodWarning, "Matrix is nearly singular"):
-                return factor.solve(b)
-
-        return solve
+        assert self._analysis is not None
+        with single_blas_thread.lifted() if self._fill.flops > _THREADED_FLOPS else nullcontext():
+            return self._analysis.factorise(matrix, beta, self._lasting)

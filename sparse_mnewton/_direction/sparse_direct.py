@@ -12,11 +12,10 @@ from .costs import Costs
 from .fill import Fill
 from .system import DirectSolver, System
 
-_COPY_BYTES = 24.0  # for each entry of the matrix: the two copies that a factorisation makes
-
 
 class SparseDirectSolver(DirectSolver):
     bytes_per_entry: float  # of the factor, with its share of the work space
+    copy_bytes = 24.0  # for each entry of the matrix: the two copies that a factorisation makes
     slowness: float  # against CHOLMOD, for the cost model
 
     def __init__(self) -> None:
@@ -104,11 +103,12 @@ class SparseDirectSolver(DirectSolver):
 
     def _adopt(self, pattern: sparse.csr_array) -> None:
         self.inverse, self._has_room = None, False
+        self._pattern = self._token = None  # in case the analysis fails
         self._fill, self._pattern = self._analyse(pattern), pattern
 
     def _bytes(self) -> float:
         assert self._pattern is not None
-        return self.bytes_per_entry * self._fill.entries + _COPY_BYTES * self._pattern.nnz
+        return self.bytes_per_entry * self._fill.entries + self.copy_bytes * self._pattern.nnz
 
 
 def _same_pattern(a: sparse.csr_array, b: sparse.csr_array) -> bool:

@@ -59,30 +59,45 @@ def lobpcg(
     return replace(geodesic_cg(H, space, vector, end, 0, atol=tol * (scale or 1.0)), method="lobpcg")
 
 
+class _Carried(BaseException):
+    """Takes an exception past SciPy's LOBPCG, which catches any Exception that the operators raise."""
+
+
 def _lobpcg_from_scipy(
     H: LinearMap, space: Space, x: Vector, maxiter: int, tol: float, precondition: LinearMap
 ) -> Vector:
     def on_column(function: LinearMap) -> LinearMap:
         def apply(column: Vector) -> Vector:
-            image = function(np.ascontiguousarray(column[:, 0]))
-            if not math.isfinite(image.sum()):
-                raise non_finite_hessian()
+            try:
+                image = function(np.ascontiguousarray(column[:, 0]))
+                if not math.isfinite(image.sum()):
+                    raise non_finite_hessian()
+            except Exception as error:
+                raise _Carried(error) from None
             return image[:, None].copy()
 
         return apply
 
-    # It warns when it has not converged. The caller reads the residual instead.
-    with quiet(UserWarning, "Exited|Failed|eigh failed"), quiet(linalg.LinAlgWarning):
-        _, vectors = scipy_lobpcg(
-            on_column(H),
-            x[:, None].copy(),
-            B=on_column(space.mass) if space.metric else None,
-            M=on_column(precondition),
-            tol=tol,
-            maxiter=maxiter,
-            largest=False,
-        )
-    return np.ascontiguousarray(vectors[:, 0])
+    try:
+        # It warns when it has not converged. The caller reads the residual instead.
+        with (
+            quiet(UserWarning, "Exited (at|post)|Failed at|eigh failed"),
+            quiet(linalg.LinAlgWarning, module=".*lobpcg"),
+        ):
+            _, vectors = scipy_lobpcg(
+                on_column(H),
+                x[:, None].copy(),
+                B=on_column(space.mass) if space.metric else None,
+                M=on_column(precondition),
+                tol=tol,
+                maxiter=maxiter,
+                largest=False,
+            )
+        return np.ascontiguousarray(vectors[:, 0])
+    except _Carried as carried:
+        errors = list(carried.args)
+    # Outside the handler it keeps its own context, and with no name here it makes no cycle with this frame.
+    raise errors.pop()
 
 
 def _lobpcg_in_space(

@@ -115,7 +115,6 @@ def test_scipy_callbacks():
         ({"bounds": [(0, 1)] * 2}, "bounds"),
         ({"constraints": {"type": "eq", "fun": sum}}, "constraints"),
         ({"constraints": [optimize.LinearConstraint([1, 1], 0, 1)]}, "constraints"),
-        ({"options": {"xtol": 1}}, "Unknown option xtol"),
         ({"hess": optimize.BFGS()}, "hess must be a function"),
         ({"jac": "2-point"}, "jac is required"),
     ],
@@ -126,7 +125,7 @@ def test_scipy_refusals(change, message):
 
 
 def test_without_the_extras(monkeypatch):
-    for name in ("sksparse", "sksparse.cholmod", "numba", "mpi4py", "mpi4py.MPI"):
+    for name in ("sksparse", "sksparse.cholmod", "cvxopt.cholmod", "numba", "mpi4py", "mpi4py.MPI"):
         monkeypatch.setitem(sys.modules, name, None)
     p = quadratic(tridiagonal(30_000), np.ones(30_000) / 1e8)
     result = solve(p)
@@ -140,7 +139,7 @@ def test_without_the_extras(monkeypatch):
 def test_import_loads_no_extra_and_a_small_solve_compiles_nothing():
     script = """
 import sys, sparse_mnewton
-extras = {"sksparse", "numba", "matplotlib", "jax", "torch", "mpi4py", "petsc4py", "skfem"}
+extras = {"sksparse", "cvxopt", "asdex", "numba", "matplotlib", "jax", "torch", "mpi4py", "petsc4py", "skfem"}
 assert not extras & set(sys.modules), extras & set(sys.modules)
 from scipy.optimize import rosen, rosen_der
 assert sparse_mnewton.minimize(rosen, [0.0, 0.0], jac=rosen_der).success

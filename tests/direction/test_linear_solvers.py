@@ -21,6 +21,7 @@ from sparse_mnewton._base.space import Space
 from sparse_mnewton._direction.amg import AmgSolver
 from sparse_mnewton._direction.auto import AutoSolver
 from sparse_mnewton._direction.cholmod import CholmodSolver
+from sparse_mnewton._direction.cholmod_sksparse import SksparseAnalysis
 from sparse_mnewton._direction.dense import DenseSolver
 from sparse_mnewton._direction.fill import column_counts, envelope
 from sparse_mnewton._direction.iterative import CgSolver
@@ -76,9 +77,8 @@ def test_the_analysis_is_reused_while_the_pattern_holds_or_only_loses_entries(mo
 @given(st.integers(1, 80), st.integers(0, 999), st.sampled_from([0.005, 0.03, 0.2]))
 def test_predicted_fill_is_exact(n, seed, density):
     A = random_sparse(n, seed, density) + 100 * sparse.eye_array(n, format="csr")
-    solver = CholmodSolver()
-    solver._order(A, "amd", "auto")
-    order = np.array(solver._factor.perm if solver._modern else solver._factor.P())
+    analysis = SksparseAnalysis(A, "amd", False)
+    order = np.array(analysis._factor.perm if analysis._modern else analysis._factor.P())
     factor = np.linalg.cholesky(A.toarray()[np.ix_(order, order)])
     np.testing.assert_array_equal(column_counts(A, order), np.count_nonzero(factor, axis=0))
     assert envelope(A).entries >= np.count_nonzero(np.linalg.cholesky(A.toarray()))
@@ -127,7 +127,6 @@ def test_factorisations_and_their_failures_are_counted(linear_solver, kind, monk
 
 @pytest.mark.parametrize("linear_solver", ["auto", "cholmod"])
 def test_a_run_frees_its_factor_without_the_garbage_collector(linear_solver, monkeypatch):
-    """Besides holding memory, scikit-sparse 0.4's factor can crash when it is collected with a cycle."""
     solvers, real = weakref.WeakSet(), CholmodSolver.factorise
     monkeypatch.setattr(CholmodSolver, "factorise", lambda self, s: solvers.add(self) or real(self, s))
     gc.disable()

@@ -149,6 +149,7 @@ def test_a_warm_start_saves_solves():
 def test_the_default_solver_takes_symmetric_matrices_of_any_inertia(shift, hide_cholmod, monkeypatch):
     if hide_cholmod:
         monkeypatch.setitem(sys.modules, "sksparse.cholmod", None)
+        monkeypatch.setitem(sys.modules, "cvxopt.cholmod", None)
     K = SYMMETRIC + shift * np.eye(NU) + 0.3 * (np.eye(NU, k=2) + np.eye(NU, k=-2))
     problem = ReducedProblem(**linear(K))
     for m in (0 * M, M):

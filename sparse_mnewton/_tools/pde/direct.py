@@ -4,13 +4,14 @@ from functools import partial
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import reverse_cuthill_mckee, structural_rank
 from scipy.sparse.linalg import splu
 
 from ..._base.operator import Operator
 from ..._base.space import Space
 from ..._base.types import LinearMap
 from ..._direction.cholmod import CholmodSolver, has_cholmod
+from ..._direction.superlu import note_fallback
 from ..._direction.system import Indefinite, System
 
 
@@ -25,12 +26,18 @@ class DefaultSolver:
         if symmetric and (diagonal.min() > 0 or diagonal.max() < 0):
             solve = self._cholesky(A) or _symmetric_lu(A)
             return solve, solve
+        # SuperLU writes out of bounds if the pattern alone makes a matrix singular.
+        if not diagonal.all() and structural_rank(A) < diagonal.size:
+            raise np.linalg.LinAlgError("it is singular whatever the values of its entries")
         lu = splu(A.tocsc())
         return lu.solve, partial(lu.solve, trans="T")
 
     def _cholesky(self, A: sparse.csr_array) -> LinearMap | None:
         """CHOLMOD's solve, if it is installed and A is positive definite."""
+        if A.diagonal().min() <= 0:
+            return None
         if self._cholmod is None:
+            note_fallback(A)
             return None
         A.sum_duplicates()  # in our own copy
         try:
