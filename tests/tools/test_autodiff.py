@@ -73,7 +73,7 @@ def test_constants_are_double_and_settings_are_restored(package):
 def test_products_at_one_point_evaluate_the_objective_once(package):
     calls = []
     options = {"jit": False} if package[1] is from_jax else {}
-    hessp = package[1](lambda x: calls.append(1) or (x**4).sum(), **options).hessp
+    hessp = package[1](lambda x: calls.append(1) or (x**4).sum(), check=False, **options).hessp
     assert_allclose([hessp(np.ones(3), v) for v in np.eye(3)], 12 * np.eye(3))
     assert len(calls) == 1
 

@@ -1,0 +1,118 @@
+"""Derivatives by PyTorch."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from ..._base.process import SharedSetting
+from ..._base.types import LinearMap, Vector
+from .derivatives import copied, scalar
+
+torch: Any = import_module("torch")
+_Mode: Any = torch.overrides.TorchFunctionMode
+_is_compiling = getattr(torch.compiler, "is_compiling", lambda: False)  # from PyTorch 2.3
+
+
+@contextmanager
+def _default_to_double() -> Iterator[None]:
+    previous = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float64)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(previous)
+
+
+_DOUBLE = SharedSetting(_default_to_double)  # PyTorch's default dtype is shared by all threads
+
+
+@contextmanager
+def _recording_in_double() -> Iterator[None]:
+    with _DOUBLE, torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+class TorchBackend:
+    name = "PyTorch"
+
+    def __init__(self, objective: Callable[..., Any]) -> None:
+        self._objective = objective
+        self.cuts: set[str] = set()
+
+    def value(self, x: Vector, args: tuple[Any, ...]) -> float:
+        with _recording_in_double():
+            return float(self._evaluate(x, args, watch=False)[1].detach())
+
+    def gradient(self, x: Vector, args: tuple[Any, ...]) -> Vector:
+        with _recording_in_double():
+            return copied(_pull_back(*self._evaluate(x, args)).numpy())
+
+    def linearise(self, x: Vector, args: tuple[Any, ...]) -> LinearMap:
+        with _recording_in_double():
+            leaf, f = self._evaluate(x, args)
+            gradient = _pull_back(leaf, f, create_graph=True)
+
+        def product(v: Vector) -> Vector:
+            with _recording_in_double():
+                return copied(_pull_back(leaf, gradient, torch.from_numpy(v), retain_graph=True).numpy())
+
+        return product
+
+    def _evaluate(self, x: Vector, args: tuple[Any, ...], watch: bool = True) -> tuple[Any, Any]:
+        leaf = torch.from_numpy(x).requires_grad_()
+        tensors = [_tensor(a) if isinstance(a, np.ndarray) else a for a in args]
+        with _Watch(self.cuts) if watch else nullcontext():
+            f = self._objective(leaf, *tensors)
+        if not torch.is_tensor(f):
+            raise TypeError(f"objective must return a tensor computed from x, not {type(f).__name__}.")
+        return leaf, scalar(f)
+
+
+class _Watch(_Mode):
+    """Notes each operation on this thread that takes numbers out of the graph."""
+
+    def __init__(self, cuts: set[str]) -> None:
+        super().__init__()
+        self._cuts = cuts
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = function(*args, **(kwargs or {}))
+        if _is_compiling():  # the compiler would trace the lines below
+            return result
+        if _is_loose(result) and _is_tracked([args, list((kwargs or {}).values())]):
+            name = getattr(function, "__name__", "")
+            name = getattr(function.__self__, "__name__", name) if name == "__get__" else name.strip("_")
+            if not torch.is_grad_enabled():
+                self._cuts.add("no_grad or a custom autograd.Function, which may be once_differentiable")
+            elif not (name.endswith("_like") or name.startswith("new_")):  # these take only a shape
+                self._cuts.add(f"`{name}`")
+        return result
+
+
+def _is_tracked(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return any(map(_is_tracked, value))
+    return torch.is_tensor(value) and value.requires_grad
+
+
+def _is_loose(value: Any) -> bool:
+    """Whether it holds real or complex numbers that have no graph."""
+    if isinstance(value, list | tuple):
+        return any(map(_is_loose, value))
+    if torch.is_tensor(value):
+        return not value.requires_grad and (value.is_floating_point() or value.is_complex())
+    return isinstance(value, float | complex | np.ndarray)
+
+
+def _tensor(a: np.ndarray) -> Any:
+    return torch.from_numpy(np.array(a, dtype=np.float64 if a.dtype.kind == "f" else None, order="C"))
+
+
+def _pull_back(leaf: Any, y: Any, v: Any = None, **options: bool) -> Any:
+    """Return vᵀ ∂y/∂leaf. Where no graph joins them that is zero, which only the audit can confirm."""
+    if not y.requires_grad:
+        return torch.zeros_like(leaf)
+    return torch.autograd.grad(y, leaf, v, allow_unused=True, materialize_grads=True, **options)[0]
