@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.inputs import real_array
+from .._base.inputs import is_petsc, real_array
 from .._base.types import Vector
 from .._direction.stage import SolverChoice
 from .._method.options import Options
@@ -84,6 +84,10 @@ def check_callables(fun: Any, jac: Any, true: Source, stand_in: Source, callback
 def _modes(value: Any, size: int) -> Vector | None:
     if value is None:
         return None
+    if is_petsc(value):
+        from .._base.petsc import columns_of
+
+        value = columns_of(value, size)
     array = real_array(value, "near_nullspace")
     array = array[:, None] if array.ndim == 1 else array
     if array.ndim != 2 or array.shape[0] != size or not array.shape[1] or not np.isfinite(array).all():

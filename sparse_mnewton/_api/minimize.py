@@ -78,7 +78,7 @@ def minimize(
         A positive semidefinite stand-in for the Hessian, such as Gauss–Newton's, in the forms of `hess` and
         `hessp`. With the true Hessian too, each is used where it pays, and the true one judges curvature.
         Alone, it serves as the Hessian, and the message says that curvature was not tested.
-    precond : matrix, LinearOperator or callable, optional
+    precond : matrix, LinearOperator, PETSc PC or KSP, or callable, optional
         An SPD approximation of the inverse Hessian, or ``precond(x, shift)`` that returns one for
         ``H + shift * I`` (``H + shift * M`` under a metric). It selects CG.
     metric : sparse matrix, LinearOperator, array or PETSc Mat, optional
@@ -86,7 +86,7 @@ def minimize(
         the M⁻¹ norm, and M is the default preconditioner.
     metric_inverse : matrix, LinearOperator, or PETSc KSP or PC, optional
         Applies M⁻¹, which is then never solved for. It needs `metric`.
-    near_nullspace : array of shape (n, k), optional
+    near_nullspace : array of shape (n, k) or PETSc NullSpace, optional
         Modes of little energy for multigrid, such as the rigid-body modes of elasticity.
     rule : {"adaptive", "paper"}
         How γ is chosen. ``"paper"`` is the published algorithm, which is slow on large nonconvex problems.
@@ -162,7 +162,6 @@ def minimize(
                 raise ValueError(
                     "metric_inverse needs metric too. To precondition CG alone, pass it as precond."
                 )
-            solver.check_installed()
         local = {
             "hess": hess,
             "hessp": hessp,

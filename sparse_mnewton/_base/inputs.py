@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from .petsc_garbage import collect
 from .space import Space
 from .types import LinearMap, Vector
 
@@ -62,11 +63,14 @@ def is_petsc(value: Any) -> bool:
 
 def as_map(value: Any, space: Space, name: str) -> LinearMap:
     """A user's matrix, LinearOperator, PETSc Mat or PETSc solver, as a map that returns new arrays."""
-    with space.together():
-        if is_petsc(value):
-            from .petsc import petsc_map
+    if is_petsc(value):
+        from .petsc import petsc_map
 
-            return petsc_map(value, space, name)
+        with space.together():
+            mapped = petsc_map(value, space, name)
+        collect(value)  # those that a function returned before this one
+        return mapped
+    with space.together():
         operator = as_operator(value, space.shape, name)
         apply = user_map(
             operator.matvec if isinstance(operator, LinearOperator) else operator.dot, space, name

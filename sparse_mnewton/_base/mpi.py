@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .extras import require
+from .petsc_garbage import freeing_petsc_objects
 from .space import Space
 from .status import Status, Stop
 
@@ -100,5 +101,5 @@ def open_space(comm: Any) -> Iterator[Space]:
             raise TypeError(f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not {comm!r}.")
         if comm.size > 1:
             space = MpiSpace(comm, mpi)
-    with closing(space), np.errstate(all="ignore"):
+    with closing(space), np.errstate(all="ignore"), freeing_petsc_objects():
         yield space

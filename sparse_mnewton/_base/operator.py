@@ -45,7 +45,7 @@ class Operator:
     """Products always, and the entries where they exist."""
 
     product: LinearMap  # its result is valid until the next product, and must not be written to
-    matrix: Any = None  # canonical CSR, a dense array, a PETSc Mat, or None
+    matrix: Any = None  # canonical CSR, a dense array, a PETSc AIJ Mat, or None
     pattern: Pattern | None = None
     noise: float = EPS  # the relative error of a product
     count: int = 0
@@ -106,13 +106,14 @@ class OperatorReader:
         space = self._space
         with space.together():
             if is_petsc(value):
-                from .petsc import has_entries, mat_product
+                from .petsc import entries_of, mat_product
 
-                product = mat_product(value, space, self._name)
-                operator = Operator(product, value if has_entries(value) else None)
+                operator = Operator(mat_product(value, space, self._name))
             else:
                 operator = self._wrap(as_operator(value, space.shape, self._name))
-        if space.distributed and not is_petsc(value):
+        if is_petsc(value):
+            operator.matrix = entries_of(value)
+        elif space.distributed:
             operator.matrix = None  # one rank's diagonal block
         return self.checked(operator)
 

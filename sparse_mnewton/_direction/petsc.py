@@ -1,7 +1,8 @@
 """Hessians that are PETSc Mats, solved by a KSP."""
 
 import math
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from typing import Any
 
@@ -9,21 +10,24 @@ import numpy as np
 from petsc4py import PETSc
 
 from .._base.petsc import diagonal_of, editable_copy, on_slices
+from .._base.petsc_garbage import collect, owned
 from .._base.space import Space
 from .._base.status import non_finite_hessian
 from .._base.types import DEPENDENT, LinearMap, Vector
 from .cg import BadPreconditioner, iteration_limit, probe, probe_with_foreign, solve_again
 from .iterative import CgSolver
+from .petsc_factor import check_factor, prepare_factor, proves_definite
 from .reuse import Reuse
 from .system import Goal, Indefinite, LinearSolver, Solution, System
 
-_REASON = PETSc.KSP.ConvergedReason
+_REASON, _NORM = PETSc.KSP.ConvergedReason, PETSc.KSP.NormType
+_NO_MEMORY, _BAD_PIVOT = 55, (71, 81)  # PETSc's error codes
 _FACTORS = ("cholesky", "lu")
 _CYCLE_COST, _FACTOR_COST = 10.0, 200.0  # typical of a preconditioner and of a factorisation, in products
 
 
 def multigrid_cycle(mat: Any) -> LinearMap:
-    pc = PETSc.PC().create(mat.getComm())
+    pc = owned(PETSc.PC().create(mat.getComm()))
     pc.setType(_multigrid(with_modes=False))
     pc.setOperators(mat)
     pc.setUp()
@@ -45,32 +49,26 @@ class KspSolver(LinearSolver):
         self.name = "petsc"
 
     def close(self) -> None:
-        for each in (self._ksp, self._built_from):
-            if each is not None:
-                each.destroy()
         self._ksp = self._built_from = self.inverse = None
 
     def solve(self, system: System, b: Vector, goal: Goal) -> Solution:
         A, tol = self._shifted(system), goal.tol
-        try:
-            if self._reuse.is_worthwhile and not self._is_factor():
-                solution, iterations = self._run(system, A, b, tol, self._reuse.allowance(tol))
-                if solution:
-                    self._reuse.served(iterations, tol)
-                    return solution
-            self._build(system, A)
-            solution, iterations = self._run(system, A, b, tol, math.inf)
-            self._reuse.built(iterations, tol)
-        finally:
-            if A is not system.hessian.matrix:
-                A.destroy()
+        if self._reuse.is_worthwhile and not (self._is_factor() or self._is_blind()):
+            collect(A)
+            solution, iterations = self._run(system, A, b, tol, self._reuse.allowance(tol))
+            if solution:
+                self._reuse.served(iterations, tol)
+                return solution
+        self._build(system, A)
+        solution, iterations = self._run(system, A, b, tol, math.inf)
+        self._reuse.built(iterations, tol)
         if solution is None:  # the preconditioner broke down, and plain CG can tell why
             self._reuse, self.inverse = Reuse(), None
             return CgSolver().solve(system, b, goal)
         return solution
 
     def _repeatable(self, system: System, d: Vector, residual: float, iterations: int) -> Solution:
-        """Further solves go by our own CG, because a shifted Mat is gone by then."""
+        """Further solves go by our own CG, which needs no shifted Mat."""
         inverse = self.inverse
         assert inverse is not None
         if self._is_factor():
@@ -82,13 +80,8 @@ class KspSolver(LinearSolver):
 
     def certify(self, system: System, effort: int) -> Solution | None:
         if self.inverse is None or self._is_factor():
-            A = self._shifted(system)
-            try:
-                self._build(system, A)
-            finally:
-                if A is not system.hessian.matrix:
-                    A.destroy()
-        if self._ksp.getPC().getType() == "cholesky":
+            self._build(system, self._shifted(system))
+        if proves_definite(self._ksp.getPC()):
             return None
         assert self.inverse is not None
         try:
@@ -99,6 +92,27 @@ class KspSolver(LinearSolver):
 
     def _is_factor(self) -> bool:
         return self._ksp.getPC().getType() in _FACTORS or self._ksp.getType() == "preonly"
+
+    def _is_blind(self) -> bool:
+        """Whether the KSP measures no residual, and so cannot show that its preconditioner has aged."""
+        return self._ksp.getNormType() == _NORM.NONE
+
+    @contextmanager
+    def _in_our_words(self) -> Iterator[None]:
+        try:
+            yield
+        except PETSc.Error as error:
+            if error.ierr in _BAD_PIVOT:
+                raise Indefinite() from None
+            cause = str(error).splitlines()[-1].partition("] ")[2] or f"error {error.ierr}"
+            if error.ierr == _NO_MEMORY:
+                raise MemoryError(
+                    f"PETSc ran out of memory while solving with the Hessian: {cause}"
+                ) from error
+            raise ValueError(
+                f"PETSc cannot solve with the Hessian as it was told to: {cause.rstrip('.')}. "
+                f'Change or remove the options that start with -{self._prefix}, or use linear_solver="cg".'
+            ) from error
 
     def _shifted(self, system: System) -> Any:
         H, metric = system.hessian.matrix, system.space.metric
@@ -112,7 +126,7 @@ class KspSolver(LinearSolver):
         return A
 
     def _create(self, A: Any) -> Any:
-        ksp = PETSc.KSP().create(A.getComm())
+        ksp = owned(PETSc.KSP().create(A.getComm()))
         ksp.setOptionsPrefix(self._prefix)
         pc = ksp.getPC()
         ksp.setType("preonly" if self._direct else "cg")
@@ -124,12 +138,13 @@ class KspSolver(LinearSolver):
         factors = pc.getType() in _FACTORS and not options.hasName("pc_factor_mat_solver_type")
         if factors and PETSc.Sys.hasExternalPackage("mumps"):
             pc.setFactorSolverType("mumps")
-        if pc.getType() == "cholesky" and pc.getFactorSolverType() == "mumps":
-            pc.setFactorSetUpSolverType()
-            pc.getFactorMatrix().setMumpsIcntl(13, 1)  # so that it counts the negative pivots at the root too
+        prepare_factor(pc)
         self._user_tolerance = options.hasName("ksp_rtol")
         self._user_limit = ksp.getTolerances()[3] if options.hasName("ksp_max_it") else math.inf
         self._user_norm = options.hasName("ksp_norm_type")
+        if self._user_norm and self._user_limit == math.inf and ksp.getNormType() == _NORM.NONE:
+            self._user_norm = False  # nothing else would end the solve
+            ksp.setNormType(_NORM.DEFAULT)
         self.name = f"petsc:{ksp.getType()}+{pc.getType()}"
         return ksp
 
@@ -137,8 +152,9 @@ class KspSolver(LinearSolver):
         space = system.space
         space.poll()
         self.close()
+        collect(A)  # before the next factor or hierarchy is made
         self._reuse = Reuse()
-        self._built_from = P = A.copy()
+        self._built_from = P = editable_copy(A)
         if not math.isfinite(P.norm(PETSc.NormType.FROBENIUS)):
             raise non_finite_hessian()
         bad = diagonal_of(P) <= 0
@@ -147,23 +163,18 @@ class KspSolver(LinearSolver):
         P.setOption(PETSc.Mat.Option.SYMMETRIC, True)
         if self._modes is not None:
             P.setNearNullSpace(_null_space(self._modes, P, space))
-        elif A.getNearNullSpace():
-            P.setNearNullSpace(A.getNearNullSpace())
-        self._ksp = self._create(A)
+        with self._in_our_words():
+            self._ksp = self._create(A)
         with system.tally.counting() if self._ksp.getPC().getType() in _FACTORS else nullcontext():
             self.inverse = self._set_up(P, space)
 
     def _set_up(self, P: Any, space: Space) -> LinearMap:
-        self._ksp.setUp()
-        pc = self._ksp.getPC()
+        pc = owned(self._ksp.getPC())
         inverse = on_slices(pc.apply, P)
-        if pc.getType() == "cholesky":
-            # PETSc's Cholesky is an LDLᵀ, which succeeds on an indefinite matrix, and fails without an error.
-            factor, is_mumps = pc.getFactorMatrix(), pc.getFactorSolverType() == "mumps"
-            if space.max_abs(inverse(np.ones(space.size))) == math.inf or space.any(
-                (factor.getMumpsInfog(12) if is_mumps else factor.getInertia()[0]) > 0
-            ):
-                raise Indefinite()
+        with self._in_our_words():
+            self._ksp.setUp()
+            if pc.getType() in _FACTORS:
+                check_factor(pc, inverse, space)
         return inverse
 
     def _run(
@@ -171,33 +182,39 @@ class KspSolver(LinearSolver):
     ) -> tuple[Solution | None, int]:
         ksp, space = self._ksp, system.space
         ksp.setOperators(A, self._built_from)
-        maxiter = int(min(limit, self._user_limit, iteration_limit(space.n)))
-        ksp.setTolerances(rtol=None if self._user_tolerance else tol, atol=0.0, max_it=maxiter)
+        most = min(self._user_limit, iteration_limit(space.n))  # past which the step is used as it stands
+        ksp.setTolerances(rtol=None if self._user_tolerance else tol, atol=0.0, max_it=int(min(limit, most)))
         if ksp.getType() == "cg" and not self._user_norm:
-            norms = PETSc.KSP.NormType
-            ksp.setNormType(norms.NATURAL if space.metric else norms.UNPRECONDITIONED)
-        rtol, first = ksp.getTolerances()[0], [1.0]
+            ksp.setNormType(_NORM.NATURAL if space.metric else _NORM.UNPRECONDITIONED)
+        rtol, first, is_blind = ksp.getTolerances()[0], [1.0], self._is_blind()
 
         def test(_: Any, iteration: int, norm: float) -> int:
             if iteration == 0:
                 first[0] = norm
             if not math.isfinite(norm):
                 return int(_REASON.DIVERGED_NANORINF)
-            if norm <= rtol * first[0]:
+            if norm <= rtol * first[0] and not is_blind:
                 return int(_REASON.CONVERGED_RTOL)
             return int(_REASON.DIVERGED_BREAKDOWN if space.is_late() else _REASON.ITERATING)
 
         if ksp.getType() != "preonly":
             ksp.setConvergenceTest(test)
         scale = space.max_abs(b)
-        d = on_slices(ksp.solve, A)(b / scale) * scale
+        with self._in_our_words():
+            d = on_slices(ksp.solve, A)(b / scale) * scale
         space.poll()
         reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
         if reason == _REASON.DIVERGED_INDEFINITE_MAT:
             raise Indefinite()
-        if reason > 0 or (reason == _REASON.DIVERGED_MAX_IT and maxiter < limit):
-            return self._repeatable(system, d, ksp.getResidualNorm() / first[0], iterations), iterations
-        return None, iterations
+        if not (reason > 0 or (reason == _REASON.DIVERGED_MAX_IT and most <= limit)):
+            return None, iterations
+        if not is_blind:
+            residual = ksp.getResidualNorm() / (first[0] or 1.0)
+        elif ksp.getPC().getType() in _FACTORS:
+            residual = 0.0
+        else:
+            residual = space.max_abs(on_slices(A.mult, A)(d) - b) / scale
+        return self._repeatable(system, d, residual, iterations), iterations
 
 
 def _null_space(modes: Vector, mat: Any, space: Space) -> Any:

@@ -34,10 +34,6 @@ class SolverChoice:
     floors: bool  # whether a singular matrix may get a floor under its diagonal
     two_hessians: bool  # whether one may have entries although the other has none
 
-    def check_installed(self) -> None:
-        if self.name == "cholmod":
-            CholmodSolver()
-
     def prefers_dense(self, space: Space) -> bool:
         return space.n <= SMALL and self.name == "auto" and not space.distributed
 
@@ -132,7 +128,8 @@ def _make_solver(choice: SolverChoice, hessian: Operator, space: Space) -> Linea
         return AutoSolver(near_nullspace)
     if space.distributed:
         raise ValueError(
-            f'With comm, linear_solver="{name}" needs hess to return a PETSc Mat. Use "auto" or "cg".'
+            f'With comm, linear_solver="{name}" needs hess to return a PETSc Mat that stores its entries, '
+            'as AIJ does. Use "auto" or "cg".'
         )
     if name == "dense":
         return DenseSolver()

@@ -1,2 +1,2 @@
-# Importing it would start MPI in the test process, which then could not call mpirun.
-collect_ignore = ["scenarios.py"]
+# Importing them would start MPI in the test process, which then could not call mpirun.
+collect_ignore = ["scenarios.py", "petsc_scenarios.py", "fenics_scenarios.py"]
