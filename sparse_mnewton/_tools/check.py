@@ -1,23 +1,22 @@
 """Check a gradient and a Hessian against the function that they belong to."""
 
 from collections.abc import Callable
-from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import norm
 
-from .._base.inputs import as_operator, start_vector, user_map
+from .._base.inputs import as_map, is_petsc, start_vector, user_map
+from .._base.mpi import open_space
 from .._base.space import Space
 from .._base.status import Stop
 from .._base.timing import Timings
 from .._base.types import LinearMap, Vector
 from .._eigen.geodesic import HIGHEST, LOWEST, geodesic_cg
 from .._problem.objective import Objective
-from .taylor import Finding, derivative_test
+from .taylor import Finding, derivative_test, two_norm
 
 REMEDIES = {
     "gradient": "jac is not the gradient of fun",
@@ -38,6 +37,7 @@ class DerivativeReport:
     """One finding per test. True if no test found a fault."""
 
     findings: dict[str, Finding]
+    held: int = 0  # unknowns that were taken to be fixed, and not tested
 
     @property
     def ok(self) -> bool:
@@ -58,6 +58,8 @@ class DerivativeReport:
                 where = "" if finding.component is None else f", largest in row {finding.component}"
                 detail += f"{where}: {REMEDIES[name]}"
             lines.append(f"{name:<{width}}{finding.verdict:<14}{detail}")
+        if self.held:
+            lines.append(f"Held still: {self.held} unknowns with an identity row and a zero gradient.")
         return "\n".join(lines)
 
 
@@ -72,12 +74,16 @@ def check_derivatives(
     hess_approx: Callable[..., Any] | None = None,
     hessp_approx: Callable[..., Any] | None = None,
     seed: int = 0,
+    comm: Any = None,
 ) -> DerivativeReport:
     """Run Taylor tests on the gradient and the Hessian, and a symmetry test on the Hessian.
 
     The tests go along two random directions, so they take a few dozen evaluations at any n and form
     no matrix. They report an error above 1e-7 of the whole derivative, if it stands clear of the
     noise that they measure. Choose a generic `x0`: a wrong term that vanishes there cannot be seen.
+
+    Where `hess` returns a PETSc Mat, unknowns with an identity row and a zero gradient are taken for
+    Dirichlet values, and held still. The report counts them in ``held``.
 
     Parameters
     ----------
@@ -87,6 +93,9 @@ def check_derivatives(
         As for `minimize`. A stand-in need not be a derivative, so only its symmetry and sign are tested.
     seed : int, optional
         Chooses the directions.
+    comm : mpi4py communicator, optional
+        As for `minimize`. All ranks get the same report, with rows numbered across the ranks. Outside its
+        domain a function must then return NaN, since an exception propagates.
 
     Returns
     -------
@@ -102,15 +111,8 @@ def check_derivatives(
     >>> check_derivatives(lambda x: sum(x**4), [1.0, 2.0], jac=lambda x: 3 * x**3)  # doctest: +ELLIPSIS
     gradient        wrong         relative error ...: jac is not the gradient of fun
     """
-    if not (jac is True or callable(jac)):
-        raise TypeError("jac must be a function that returns the gradient, or True if fun returns (f, g).")
     hessians = {"hess": hess, "hessp": hessp, "hess_approx": hess_approx, "hessp_approx": hessp_approx}
-    for name, given in {"fun": fun, **hessians}.items():
-        if not callable(given) and (given is not None or name == "fun"):
-            raise TypeError(f"{name} must be a function, not a {type(given).__name__}.")
-    x, args = start_vector(x0), args if isinstance(args, tuple) else (args,)
-    if x.size == 0:
-        raise ValueError("x0 is empty. It needs at least one unknown.")
+    args = args if isinstance(args, tuple) else (args,)
 
     def gradient_terms(y: Vector) -> LinearMap:
         g = objective.gradient(y)
@@ -119,15 +121,20 @@ def check_derivatives(
     def hessian(name: str, function: Callable[..., Any], y: Vector) -> LinearMap:
         if name.startswith("hessp"):
             return user_map(lambda v: function(y.copy(), v, *args), space, name)
-        return user_map(
-            as_operator(function(y, *args), space.shape, f"The Hessian from {name}").dot, space, name
-        )
+        return as_map(function(y, *args), space, f"The Hessian from {name}")
 
-    with closing(Space()) as space:
+    with open_space(comm) as space:
+        with space.together():
+            _require_functions(fun, jac, hessians)
+            x = start_vector(x0)
+        space.require_same({name: given is None for name, given in hessians.items()})
         space.allocate(x.size, seed)
+        if space.n == 0:
+            raise ValueError("x0 is empty. It needs at least one unknown.")
         objective = Objective(fun, jac, args, space, Timings())
-        objective.start(x)
-        findings = {"gradient": derivative_test(objective.value, gradient_terms, x, space.rng)}
+        g = objective.start(x).g
+        free = _free(hess(x.copy(), *args), g, space) if hess else np.ones(x.size)
+        findings = {"gradient": derivative_test(objective.value, gradient_terms, x, space, free)}
         for name, given in hessians.items():
             if given is None:
                 continue
@@ -135,26 +142,44 @@ def check_derivatives(
             if name.endswith("_approx"):
                 findings[f"{name} sign"] = _sign(at(x.copy()), space)
             else:
-                findings[name] = derivative_test(objective.gradient, at, x, space.rng)
-            findings[f"{name} symmetry"] = _symmetry(at(x.copy()), space.random(), space.random())
-    return DerivativeReport(findings)
+                findings[name] = derivative_test(objective.gradient, at, x, space, free)
+            findings[f"{name} symmetry"] = _symmetry(at(x.copy()), space)
+        return DerivativeReport(findings, held=space.n - int(space.sum(free.sum())[0]))
+
+
+def _require_functions(fun: Any, jac: Any, hessians: dict[str, Any]) -> None:
+    if not (jac is True or callable(jac)):
+        raise TypeError("jac must be a function that returns the gradient, or True if fun returns (f, g).")
+    for name, given in {"fun": fun, **hessians}.items():
+        if (not callable(given) or is_petsc(given)) and (given is not None or name == "fun"):
+            raise TypeError(f"{name} must be a function, not a {type(given).__name__}.")
+
+
+def _free(H: Any, g: Vector, space: Space) -> Vector:
+    """0 at the Dirichlet rows of a PETSc Mat, which are no derivatives, and 1 elsewhere."""
+    if is_petsc(H):
+        v = space.random()
+        free = (as_map(H, space, "The Hessian from hess")(v) != v) | (g != 0)
+        if space.any(free.any()):  # or else this is the minimiser of ½‖x − c‖²
+            return free.astype(float)
+    return np.ones(g.size)
 
 
 def _sign(product: LinearMap, space: Space) -> Finding:
     """The most negative curvature that a short search finds, over the largest."""
     try:
-        with np.errstate(all="ignore"):
-            low, high = (
-                geodesic_cg(product, space, space.random(), end, _SIGN_ITERATIONS).value
-                for end in (LOWEST, HIGHEST)
-            )
+        low, high = (
+            geodesic_cg(product, space, space.random(), end, _SIGN_ITERATIONS).value
+            for end in (LOWEST, HIGHEST)
+        )
     except Stop:
         return Finding(np.inf)
     return Finding(max(-low, 0.0) / (max(abs(low), abs(high)) or 1.0))
 
 
-def _symmetry(product: LinearMap, u: Vector, v: Vector) -> Finding:
+def _symmetry(product: LinearMap, space: Space) -> Finding:
     """Compare uᵀHv with vᵀHu."""
+    u, v = space.random(), space.random()
     uHv, vHu = u * product(v), v * product(u)
-    size = norm(uHv, check_finite=False) + norm(vHu, check_finite=False)
-    return Finding(float(abs(np.sum(uHv - vHu)) / (size or 1.0)) if np.isfinite(size) else np.inf)
+    size, (gap,) = two_norm(space, uHv) + two_norm(space, vHu), space.sum(np.sum(uHv - vHu))
+    return Finding(float(abs(gap)) / (size or 1.0) if np.isfinite(size) else np.inf)

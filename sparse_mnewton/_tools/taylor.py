@@ -1,11 +1,12 @@
 """A Taylor test that measures its own uncertainty, so that noise is not mistaken for an error."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from scipy.linalg import norm
 
+from .._base.space import Space
 from .._base.types import EPS, LinearMap, Vector
 
 TOLERANCE = 1e-7  # a smaller relative error is not reported
@@ -35,12 +36,15 @@ def derivative_test(
     function: Callable[[Vector], Any],
     derivative: Callable[[Vector], LinearMap],
     x: Vector,
-    rng: np.random.Generator,
+    space: Space,
+    free: Vector,
 ) -> Finding:
     """Test along two random directions that `derivative(x)` is the derivative of `function` at x.
 
-    For a scalar function, `derivative(x)(d)` gives the terms of the slope, not yet summed.
+    For a scalar function, `derivative(x)(d)` gives the terms of the slope, not yet summed. `free` is 1 for
+    an unknown that may move and 0 for the others.
     """
+    _norm, rng = partial(_max_norm, space), space.rng
     at_x, claimed, largest = np.array(function(x.copy())), derivative(x.copy()), _norm(x)
 
     def along(d: Vector) -> Finding:
@@ -48,29 +52,31 @@ def derivative_test(
             try:
                 return np.asarray(function(x + t * d))
             except (ArithmeticError, ValueError):  # how `math` and LAPACK say "outside the domain"
+                if space.distributed:  # the other ranks may be waiting inside the function
+                    raise
                 return np.full_like(at_x, np.nan)
 
         slope = np.array(claimed(d.copy()))
-        if not np.isfinite(slope).all():
+        if _norm(slope) == np.inf:
             return Finding(np.inf)
-        with np.errstate(all="ignore"):
-            if at_x.ndim:
-                return _taylor_test(on_line, at_x, slope, _norm(slope), largest, _norm(d))
-            finding = _taylor_test(on_line, at_x, slope.sum(keepdims=True), norm(slope), largest, _norm(d))
-            return finding._replace(component=None)
+        if at_x.ndim:
+            return _taylor_test(on_line, at_x, slope, _norm(slope), largest, _norm(d), space)
+        total, size = np.array(space.sum(slope.sum())), two_norm(space, slope)
+        finding = _taylor_test(on_line, at_x, total, size, largest, _norm(d), space)
+        return finding._replace(component=None)
 
     # First move all variables alike.
-    u, v = rng.uniform(1, 2, (2, x.size)) * rng.choice([-1.0, 1.0], (2, x.size))
+    u, v = rng.uniform(1, 2, (2, x.size)) * rng.choice([-1.0, 1.0], (2, x.size)) * free
     u *= max(largest, 1.0)
     alike, singular = along(u), False
     tiny = (x != 0) & (np.abs(x) < 1e-9 * np.abs(u))
-    if alike.verdict != "ok" and alike.error < np.inf and tiny.any():
+    if alike.verdict != "ok" and alike.error < np.inf and space.any(tiny.any()):
         # No step was short beside these. Hold them still if the derivative varies on their scale.
         here, nearby = np.array(claimed(u.copy())), np.array(derivative(x + tiny * x)(u.copy()))
         claimed = derivative(x.copy())  # in case the user updates one matrix in place
         singular = not _norm(nearby - here) <= TOLERANCE * _norm(here)
     if singular:
-        alike = UNKNOWN if tiny.all() else along(u * ~tiny)
+        alike = along(u * ~tiny) if _norm(u * ~tiny) else UNKNOWN
     elif largest < 0.01:
         return alike  # steps in proportion to so small an x may be lost in rounding
 
@@ -81,7 +87,13 @@ def derivative_test(
 
 
 def _taylor_test(
-    F: Callable[[float], Vector], F0: Vector, slope: Vector, size: float, x_size: float, d_size: float
+    F: Callable[[float], Vector],
+    F0: Vector,
+    slope: Vector,
+    size: float,
+    x_size: float,
+    d_size: float,
+    space: Space,
 ) -> Finding:
     """Test F(t) = F0 + t·slope + O(t²) on the line x + t·d, in the maximum norm and relative to `size`.
 
@@ -89,6 +101,7 @@ def _taylor_test(
     long steps, rounding the short ones, and a step may leave the domain, so the verdict comes from
     the three successive estimates that agree best with `slope` and with each other.
     """
+    _norm, first_row = partial(_max_norm, space), _first_row(space)
     estimates: list[tuple[Vector, float, int]] = []  # the last three, each with its error and where
     rows = []
     previous = None
@@ -104,8 +117,7 @@ def _taylor_test(
         central, gap = (ahead - behind) / (2 * t), (ahead + behind) / (2 * t)
         if previous is not None:
             estimate = central + (central - previous[0]) / 15
-            worst = int(np.argmax(np.abs(estimate - slope)))
-            estimates = [*estimates[-2:], (estimate, abs(estimate[worst] - slope[worst]), worst)]
+            estimates = [*estimates[-2:], (estimate, *_peak(space, estimate - slope, first_row))]
         if previous is not None and len(estimates) == 3:
             (first, *_), (middle, error, worst), (last, *_) = estimates
             kink = _norm(gap - previous[1] / 4)  # O(t³), unless the one-sided slopes differ
@@ -129,5 +141,27 @@ def _taylor_test(
     return Finding(float(errors[k] / scale), float(uncertainties[k] / scale), int(components[k]))
 
 
-def _norm(v: Vector) -> float:
-    return float(np.abs(v).max())
+def _max_norm(space: Space, v: Vector) -> float:
+    """Of a slice, or of a number that all ranks share. NaN counts as +∞."""
+    return space.max(float(np.abs(v).max(initial=0.0)))
+
+
+def two_norm(space: Space, v: Vector) -> float:
+    """Scaled so that no square overflows."""
+    largest = _max_norm(space, v)
+    if not 0 < largest < np.inf:
+        return largest
+    return largest * float(np.sqrt(space.sum(np.sum((v / largest) ** 2))[0]))
+
+
+def _first_row(space: Space) -> int:
+    """The global number of this rank's first unknown."""
+    ranks = np.arange(int(space.max(space.rank)) + 1)
+    return int(space.sum(*space.size * (ranks > space.rank))[space.rank])
+
+
+def _peak(space: Space, v: Vector, first_row: int) -> tuple[float, int]:
+    """The maximum norm, and the first row that attains it."""
+    largest = _max_norm(space, v)
+    rows = first_row + np.flatnonzero(~(np.abs(v) < largest))
+    return largest, int(-space.max(-float(rows[0]) if rows.size else -np.inf))

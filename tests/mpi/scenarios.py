@@ -10,7 +10,7 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator
 from support import laplacian, problem, quartic, solve, tridiagonal
 
-from sparse_mnewton import Status, extreme_eigenvalues, minimize
+from sparse_mnewton import Status, check_derivatives, extreme_eigenvalues, minimize
 
 comm = MPI.COMM_WORLD
 is_last = comm.rank == comm.size - 1
@@ -141,12 +141,66 @@ def collective():
             spread(CONVEX, rows, **options)
 
 
-def petsc():
+def derivatives():
+    x0, slip = np.cos(np.arange(N)), 1 + 1e-3 * (np.arange(N) == N - 7)
+
+    def check(rows, **changes):
+        arguments = {
+            "fun": lambda x: CONVEX.fun(whole(x)),
+            "x0": x0[rows],
+            "jac": lambda x: CONVEX.jac(whole(x))[rows],
+            "hess": lambda x: mat(CONVEX.hess(whole(x)), rows),
+            "hessp": lambda x, v: (CONVEX.hess(whole(x)) @ whole(v))[rows],
+            "hess_approx": lambda x: sliced(MASS, rows),
+        }
+        report = check_derivatives(**arguments | changes, comm=comm)
+        assert set(comm.allgather(str(report))) == {str(report)}
+        return report
+
+    def faults(report):
+        return {name for name, finding in report.findings.items() if finding.verdict != "ok"}
+
+    for rows in (own(), own(empty_rank=True)):
+        assert faults(check(rows)) == set()
+        assert "gradient" in faults(check(rows, jac=lambda x: (slip * CONVEX.jac(whole(x)))[rows]))  # noqa: B023
+        report = check(rows, hess=lambda x: mat(CONVEX.hess(whole(x)) + sparse.diags_array(slip - 1), rows))  # noqa: B023
+        assert faults(report) == {"hess"} and report.findings["hess"].component == N - 7
+        assert faults(check(rows, hess_approx=lambda x: mat(-MASS, rows))) == {"hess_approx sign"}  # noqa: B023
+        assert "hess symmetry" in faults(check(rows, hess=lambda x: mat(sparse.triu(MASS), rows)))  # noqa: B023
+
+    rows = own()
+    assert "not finite" in str(check(rows, hessp=lambda x, v: v * (np.nan if is_last else 1)))
+    for message, changes in [
+        ("x0", {"x0": x0[rows] * (np.nan if is_last else 1)}),
+        ("hessp returned", {"hessp": lambda x, v: v[is_last:]}),
+        *[("hess differs", {"hess": None} if is_last else {})] * (comm.size > 1),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            check(rows, **changes)
+
+    # Dirichlet rows are not derivatives of the energy, and must neither raise an alarm nor hide a fault.
+    free = sparse.diags_array(1.0 * (np.arange(N) % 24 > 0))
+    for factor, expected in ((1, set()), (1.001, {"hess"})):
+        report = check(
+            rows,
+            jac=lambda x: (free @ CONVEX.jac(whole(x)))[rows],
+            hess=lambda x, c=factor: mat(
+                c * free @ CONVEX.hess(whole(x)) @ free + (sparse.eye_array(N) - free), rows
+            ),
+            hessp=None,
+        )
+        assert faults(report) == expected and report.held == 24
+
+
+def mat(A, rows):
     from petsc4py import PETSc
 
-    def mat(A, rows):
-        part, size = sparse.csr_array(A)[rows], (rows.stop - rows.start, N)
-        return PETSc.Mat().createAIJ((size, size), csr=(part.indptr, part.indices, part.data), comm=comm)
+    part, size = sparse.csr_array(A)[rows], (rows.stop - rows.start, N)
+    return PETSc.Mat().createAIJ((size, size), csr=(part.indptr, part.indices, part.data), comm=comm)
+
+
+def petsc():
+    from petsc4py import PETSc
 
     def run(p, rows, **options):
         result = spread(p, rows, hess=lambda x: mat(p.hess(whole(x)), rows), **options)
