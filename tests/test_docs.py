@@ -18,8 +18,12 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
-# tests/mpi runs the MPI guide, on two ranks.
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p) and p.name != "mpi.md"], ids=lambda p: p.name)
+ON_TWO_RANKS = ("mpi.md", "fenics.md")  # tests/mpi runs these
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if blocks(p) and p.name not in ON_TWO_RANKS], ids=lambda p: p.name
+)
 def test_examples_in_the_manual(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     namespace = {}

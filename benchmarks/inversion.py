@@ -1,0 +1,75 @@
+"""PDE solves on a hIPPYlib model, against its own Newton-CG: `python -m benchmarks.inversion [CELLS...]`.
+
+Both start at the prior's mean. Ours is stopped by hIPPYlib's gradient test, at the norm that hIPPYlib asks
+for or at the one that it ends with, if that is larger. A second run of ours goes by its own default test.
+"""
+
+import statistics
+import sys
+from typing import Any, NamedTuple
+
+import hippylib
+import numpy as np
+
+from examples.inversion_hippylib import Reduced, conductivity_model, fill
+from sparse_mnewton import minimize
+
+SEEDS = range(4)
+SAME_COST = 1e-6  # relative. A run that ends higher than this above the least has not solved the problem.
+
+
+class Outcome(NamedTuple):
+    solves: int  # forward, adjoint and incremental
+    cost: float
+
+
+def solves(model: hippylib.Model) -> int:
+    return sum(model.problem.n_calls.values())
+
+
+def gradient_norm(model: hippylib.Model, g: np.ndarray) -> float:
+    """hIPPYlib's: under the inverse of the mass matrix."""
+    gradient, riesz = (model.generate_vector(hippylib.PARAMETER) for _ in range(2))
+    model.prior.Msolver.solve(riesz, fill(gradient, g))
+    return gradient.inner(riesz) ** 0.5
+
+
+def theirs(model: hippylib.Model) -> tuple[Outcome, float]:
+    """With the gradient norm at which to stop ours."""
+    settings = hippylib.ReducedSpaceNewtonCG_ParameterList()
+    settings["print_level"], settings["max_iter"] = -1, 100
+    solver, before = hippylib.ReducedSpaceNewtonCG(model, settings), solves(model)
+    end = solver.solve([None, model.prior.mean.copy(), None])[hippylib.PARAMETER]
+    outcome = Outcome(solves(model) - before, solver.final_cost)
+    first, last = (gradient_norm(model, Reduced(model).jac(m.get_local())) for m in (model.prior.mean, end))
+    return outcome, max(settings["rel_tolerance"] * first, last)
+
+
+def ours(model: hippylib.Model, target: float | None) -> Outcome:
+    def stop(intermediate_result: Any) -> None:
+        if target is not None and gradient_norm(model, intermediate_result.jac) <= target:
+            raise StopIteration
+
+    before = solves(model)
+    result = minimize(**Reduced(model).arguments(), callback=stop)
+    return Outcome(solves(model) - before, result.fun)
+
+
+def main(sizes: list[int], seeds: range = SEEDS) -> None:
+    print("| parameters | seed | hIPPYlib | ours, to its test | ours, to our test |\n|---|---|---|---|---|")
+    ratios = []
+    for cells in sizes:
+        for seed in seeds:
+            model = conductivity_model(cells, seed)
+            peer, target = theirs(model)
+            outcomes = peer, ours(model, target), ours(model, None)
+            bound = (1 + SAME_COST) * min(outcome.cost for outcome in outcomes)
+            counts = [f"{each.solves}{'' if each.cost <= bound else ', unsolved'}" for each in outcomes]
+            print(f"| {(cells + 1) ** 2:,} | {seed} | {' | '.join(counts)} |", flush=True)
+            ratios.append([each.solves / peer.solves for each in outcomes])
+    means = (f"{statistics.geometric_mean(column):.2f}" for column in zip(*ratios, strict=True))
+    print(f"| over hIPPYlib's | | {' | '.join(means)} |")
+
+
+if __name__ == "__main__":
+    main([int(cells) for cells in sys.argv[1:]] or [32, 64])

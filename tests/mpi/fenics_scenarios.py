@@ -1,0 +1,123 @@
+"""What each rank runs to hold the FEniCS examples against their libraries' own solvers."""
+
+import sys
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+from sparse_mnewton import check_derivatives, minimize
+
+comm = MPI.COMM_WORLD
+MULTIGRID_DRIFT = 1e-3  # how far a rough solve may move a Dirichlet value
+
+
+def largest(v):
+    return comm.allreduce(np.abs(v).max(initial=0), op=MPI.MAX)
+
+
+def assert_right(report):
+    assert {finding.verdict for finding in report.findings.values()} == {"ok"}, report
+
+
+def by_snes(cube):
+    """DOLFINx's own assembly for Newton's method, which imposes the Dirichlet values by lifting."""
+    import ufl
+    from dolfinx.fem.petsc import NonlinearProblem, create_matrix, create_vector
+    from petsc4py import PETSc
+
+    from examples.hyperelasticity_dolfinx import LAMBDA, MU
+
+    # The first Piola stress, written out, so that the example's energy is tested too.
+    F = ufl.Identity(3) + ufl.grad(cube.u)
+    stress = MU * F + (LAMBDA * ufl.ln(ufl.det(F)) - MU) * ufl.inv(F).T
+    residual = ufl.inner(stress, ufl.grad(ufl.TestFunction(cube.u.function_space))) * ufl.dx
+    problem = NonlinearProblem(residual, cube.u, cube.bcs)
+
+    def force(_, x, out):
+        cube.load(x.array_r)
+        problem.F(cube.u.vector, out)
+
+    snes, x = PETSc.SNES().create(comm), cube.u.vector.duplicate()
+    snes.setFunction(force, create_vector(problem.L))
+    snes.setJacobian(lambda _, x, J, P: problem.J(x, J), create_matrix(problem.a))
+    snes.setTolerances(rtol=1e-11, stol=0)
+    snes.getKSP().setType("preonly")
+    snes.getKSP().getPC().setType("lu")
+    snes.getKSP().getPC().setFactorSolverType("mumps")
+    x.array[:] = cube.x0
+    snes.solve(None, x)
+    assert snes.getConvergedReason() > 0
+    return x.array_r.copy()
+
+
+def dolfinx():
+    from petsc4py import PETSc
+
+    from examples.hyperelasticity_dolfinx import Cube
+
+    cube = Cube(6, comm)
+    problem = {"fun": cube.fun, "x0": cube.x0, "jac": cube.jac, "hess": cube.hess, "comm": comm}
+    report = check_derivatives(**problem)
+    assert_right(report)
+    assert report.held == 2 * 3 * 7**2
+
+    if comm.size > 1:
+        from dolfinx.fem import assemble_scalar
+
+        unsummed = {"fun": lambda x: cube.load(x) or assemble_scalar(cube.energy)}
+        assert check_derivatives(**problem | unsummed).findings["gradient"].verdict == "wrong"
+
+    expected = by_snes(cube)
+    points = cube.u.function_space.tabulate_dof_coordinates()[: cube.x0.size // 3]
+    fixed = np.repeat(np.isclose(abs(points[:, 2] - 0.5), 0.5), 3)
+    rigid = PETSc.NullSpace().createRigidBody(PETSc.Vec().createWithArray(points.ravel(), bsize=3, comm=comm))
+    for options, solver, drift in [
+        ({"linear_solver": "cholmod"}, "petsc:preonly+cholesky", 0),
+        ({"near_nullspace": cube.rigid_modes}, "petsc:cg+gamg", MULTIGRID_DRIFT),
+        ({"near_nullspace": rigid}, "petsc:cg+gamg", MULTIGRID_DRIFT),
+    ]:
+        result = minimize(**problem, **options)
+        assert result.success and result.linear_solver == solver
+        assert largest((result.x - cube.x0)[fixed]) <= drift
+        assert largest(result.x - expected) <= 1e-6 + 2 * drift
+        assert result.fun == pytest.approx(cube.fun(expected), abs=1e-10 + drift)
+
+    # The modes are those of no energy: the unstrained, unconstrained stiffness annihilates them.
+    cube.bcs = []
+    H, v = cube.hess(0 * cube.x0), cube.g.duplicate()
+    for mode in cube.rigid_modes.T:
+        v.array[:] = mode
+        assert v.norm() > 1 and (H * v).norm() < 1e-12
+
+
+def hippylib():
+    import hippylib
+
+    from examples.inversion_hippylib import Reduced, conductivity_model
+
+    model = conductivity_model(8)
+    reduced = Reduced(model)
+    arguments = reduced.arguments()
+    functions = {name: arguments[name] for name in ("fun", "jac", "hessp", "hessp_approx", "comm")}
+    assert_right(check_derivatives(**functions, x0=np.cos(np.arange(arguments["x0"].size)) / 10))
+
+    before = dict(model.problem.n_calls)
+    result = minimize(**arguments)
+    made = {kind: count - before[kind] for kind, count in model.problem.n_calls.items()}
+    assert result.success and made["incremental_forward"] == result.nhessp
+    reduced.solve(result.x)
+    assert model.misfit.cost(reduced.x) < 64 / 2  # the data are fitted to the level of their noise
+
+    settings = hippylib.ReducedSpaceNewtonCG_ParameterList()
+    settings["print_level"], settings["rel_tolerance"], settings["max_iter"] = -1, 1e-9, 50
+    peer = hippylib.ReducedSpaceNewtonCG(model, settings)
+    expected = peer.solve([None, model.prior.mean.copy(), None])[hippylib.PARAMETER].get_local()
+    assert peer.converged and result.fun == pytest.approx(peer.final_cost, rel=1e-9)
+    assert largest(result.x - expected) < 1e-4 < 0.5 < largest(expected)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]]()
+    comm.Barrier()
+    print("finished")
