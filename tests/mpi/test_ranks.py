@@ -4,6 +4,8 @@ import os
 import re
 import subprocess
 import sys
+from importlib import metadata
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -13,6 +15,12 @@ from sparse_mnewton import minimize
 
 ROOT = Path(__file__).parents[2]
 every_size = pytest.mark.parametrize("ranks", [1, 2, 3])
+one_and_two = pytest.mark.parametrize("ranks", [1, 2])
+needs_dolfinx = pytest.mark.skipif(
+    not (find_spec("dolfinx") and metadata.version("fenics-dolfinx").startswith("0.5.")),
+    reason="the example is for DOLFINx 0.5, which scripts/setup-mpi --fenics installs on Debian 12",
+)
+needs_hippylib = pytest.mark.skipif(not find_spec("hippylib"), reason="run scripts/setup-mpi --fenics")
 
 
 def mpirun(ranks, *arguments):
@@ -44,9 +52,17 @@ def passes(ranks, *arguments):
 
 
 @every_size
-@pytest.mark.parametrize("group", ["products", "collective", "petsc"])
+@pytest.mark.parametrize("group", ["products", "collective", "derivatives", "petsc"])
 def test_scenarios(ranks, group):
     assert "finished" in passes(ranks, "tests/mpi/scenarios.py", group)
+
+
+@one_and_two
+@pytest.mark.parametrize("group", ["matrix_types", "options", "given_objects", "memory"])
+def test_petsc_scenarios(ranks, group, monkeypatch):
+    if group == "memory":
+        monkeypatch.setenv("PETSC_OPTIONS", "-malloc_debug")
+    assert "finished" in passes(ranks, "tests/mpi/petsc_scenarios.py", group)
 
 
 @every_size
@@ -59,15 +75,48 @@ def test_the_dmda_example_matches_a_serial_run_and_prints_once(ranks):
     assert output.count("Converged") == 1 and "cg+gamg" in output
 
 
-def test_an_exception_on_one_rank_ends_them_all():
-    done = mpirun(2, "tests/mpi/scenarios.py", "crash")
+@pytest.mark.parametrize("script", ["scenarios.py", "petsc_scenarios.py"])
+def test_an_exception_on_one_rank_ends_them_all(script):
+    done = mpirun(2, f"tests/mpi/{script}", "crash")
     assert done.returncode == 1 and "only here" in done.stderr
 
 
-def test_the_guides_example(tmp_path):
-    script = tmp_path / "guide.py"
-    script.write_text("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/mpi.md").read_text(), re.S)))
-    assert "Converged" in passes(2, str(script))
+def examples_in(page):
+    return re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+
+
+def test_the_guides_examples():
+    assert "Converged" in passes(2, "-c", "\n".join(examples_in("mpi.md")))
+
+
+@needs_dolfinx
+@one_and_two
+def test_dolfinx_agrees_with_snes(ranks):
+    assert "finished" in passes(ranks, "tests/mpi/fenics_scenarios.py", "dolfinx")
+
+
+@needs_hippylib
+@one_and_two
+def test_hippylib_agrees_with_its_own_solver(ranks):
+    assert "finished" in passes(ranks, "tests/mpi/fenics_scenarios.py", "hippylib")
+
+
+@pytest.mark.parametrize(
+    ("block", "script"),
+    [
+        pytest.param(0, "hyperelasticity_dolfinx", marks=needs_dolfinx),
+        pytest.param(1, "inversion_hippylib", marks=needs_hippylib),
+    ],
+)
+def test_the_fenics_guide_and_its_scripts(block, script):
+    assert "Converged" in passes(2, "-c", examples_in("fenics.md")[block])
+    assert passes(2, f"examples/{script}.py", "6").count("Converged") == 1
+
+
+@needs_hippylib
+def test_the_hippylib_benchmark_at_a_small_size():
+    table = passes(1, "-c", "from benchmarks.inversion import main; main([8], range(1))")
+    assert re.search(r"\| 81 \| 0( \| \d+){3} \|", table), table
 
 
 def test_the_benchmark_at_a_small_size():
