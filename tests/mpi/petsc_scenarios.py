@@ -259,7 +259,7 @@ def given_objects():
 
 
 def petsc_bytes():
-    """All that PETSc has allocated and not freed, which it counts under -malloc_debug."""
+    """All that PETSc has allocated and not freed, which it counts under -malloc_dump."""
     count = ctypes.c_double()
     ctypes.CDLL(PETSc.__file__).PetscMallocGetCurrentUsage(ctypes.byref(count))
     return count.value

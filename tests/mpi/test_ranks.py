@@ -61,7 +61,7 @@ def test_scenarios(ranks, group):
 @pytest.mark.parametrize("group", ["matrix_types", "options", "given_objects", "memory"])
 def test_petsc_scenarios(ranks, group, monkeypatch):
     if group == "memory":
-        monkeypatch.setenv("PETSC_OPTIONS", "-malloc_debug")
+        monkeypatch.setenv("PETSC_OPTIONS", "-malloc_dump")
     assert "finished" in passes(ranks, "tests/mpi/petsc_scenarios.py", group)
 
 
