@@ -1,4 +1,4 @@
-"""Run solvers on unconstrained CUTEst problems, and report their failures and performance profiles.
+"""Run solvers on small CUTEst problems, and report their failures and performance profiles.
 
 A run is solved at the first accepted point with max|g| <= 1e-6 min(1, max|g0|). A value, a gradient
 or a product is one unit of the budget, and a Hessian matrix min(n, 10). Saved runs are reused.
@@ -10,7 +10,7 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from benchmarks.peers import SOLVERS, Budget
+from benchmarks.peers import BOUNDED_FIRST_ORDER, BOUNDED_NEWTON, SOLVERS, Budget
 
 from . import s2mpj
 from .collection import names
@@ -18,12 +18,16 @@ from .report import draw_profiles, failure_table
 from .runner import BUDGET, SECONDS, Job, parse_solver, run_all
 from .verify import disagreement
 
+_WITH_BOUNDS = ("mnewton", "mnewton-products", *BOUNDED_NEWTON, *BOUNDED_FIRST_ORDER)
+_BOUNDS_ALONE = ("tnc", "tao-bnls", "tao-bnls-hypre", "tao-bntr", "tao-tron")
+
 
 def _parse(argv: list[str] | None) -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.cutest", description=__doc__)
     add = parser.add_argument
     add("--solvers", nargs="+", help=f"of {', '.join(SOLVERS)}; with options as in mnewton:rule=paper,seed=1")
-    add("--problems", nargs="+", default=names(), metavar="NAME")
+    add("--bounds", action="store_true", help="the problems with bounds, and the solvers that take them")
+    add("--problems", nargs="+", metavar="NAME")
     add("--starts", nargs="+", type=int, default=[0, 1], help="0 is the standard start; others seed a move")
     add("--jobs", type=int, default=1, help="runs at a time")
     add("--redo", action="store_true", help="run again what is already saved")
@@ -38,8 +42,14 @@ def _parse(argv: list[str] | None) -> argparse.Namespace:
     add("--output", type=Path, default=Path("results/cutest"))
     add("--verify", action="store_true", help="only check the fast evaluator against S2MPJ's own")
     options = parser.parse_args(argv)
-    if unknown := set(options.problems) - set(s2mpj.unconstrained()):
-        parser.error(f"not unconstrained problems of S2MPJ: {' '.join(sorted(unknown))}")
+    options.problems = options.problems or names(options.bounds)
+    if unknown := set(options.problems) - set(s2mpj.bounded() if options.bounds else s2mpj.unconstrained()):
+        kind = "bounded" if options.bounds else "unconstrained"
+        parser.error(f"not {kind} problems of S2MPJ: {' '.join(sorted(unknown))}")
+    if options.bounds and (
+        unfit := {parse_solver(each)[0] for each in options.solvers or ()} - set(_WITH_BOUNDS)
+    ):
+        parser.error(f"no bounds for {' '.join(sorted(unfit))}; choose from {' '.join(_WITH_BOUNDS)}")
     if min(options.jobs, options.budget, options.seconds) < 1 or min(options.starts) < 0:
         parser.error("--jobs, --budget and --seconds must be positive, and --starts not negative")
     try:
@@ -50,11 +60,11 @@ def _parse(argv: list[str] | None) -> argparse.Namespace:
     return options
 
 
-def _installed() -> list[str]:
+def _installed(bounded: bool) -> list[str]:
     found = []
-    for name, solver in SOLVERS.items():
+    for name in _WITH_BOUNDS if bounded else [name for name in SOLVERS if name not in _BOUNDS_ALONE]:
         try:
-            solver.load()
+            SOLVERS[name].load()
             found.append(name)
         except ImportError as error:
             print(f"Leaving out {name}: {error}", file=sys.stderr)
@@ -76,7 +86,7 @@ def main(argv: list[str] | None = None) -> int:
     options = _parse(argv)
     if options.verify:
         return _verify(options.problems, options.starts)
-    solvers = options.solvers or _installed()
+    solvers = options.solvers or _installed(options.bounds)
     jobs = [
         Job(solver, name, start)
         for solver in solvers
@@ -90,7 +100,7 @@ def main(argv: list[str] | None = None) -> int:
     for start in options.starts:
         part = {job: record for job, record in results.items() if job.start == start}
         title = f"Moved start, seed {start}" if start else "Standard start"
-        figure = options.output / f"profiles-{start}.png"
+        figure = options.output / f"profiles-{'bounds-' * options.bounds}{start}.png"
         draw_profiles(part, title, figure)
         print(f"## {title}\n\n{failure_table(part)}\n\nProfiles: {figure}\n")
     return 0

@@ -15,7 +15,7 @@ from .evaluator import Evaluator
 
 MAX_VARIABLES = 100
 MAX_SOURCE_BYTES = 100_000
-WRONG_HESSIAN = ("GULF", "HIMMELBB", "HIMMELBF", "WATSON")  # S2MPJ's disagrees with its own gradient
+WRONG_HESSIAN = ("GULF", "HIMMELBB", "HIMMELBF", "MAXLIKA", "WATSON")  # disagrees with its gradient
 SPREAD = 0.25
 _ROOT = Path(__file__).parents[2]
 _CACHE = _ROOT / "results" / "s2mpj"
@@ -45,14 +45,34 @@ LARGE: dict[str, int] = {
 }
 
 
-def names() -> list[str]:
-    """Every unconstrained problem of S2MPJ, at its default size, that is small and correctly coded.
+# The same for problems with bounds, of which near copies are left out: most of the twelve TORSIONs, and the
+# unconstrained problems whose "B" versions only add a wide box.
+LARGE_BOUNDED: dict[str, tuple[int, ...]] = {
+    name: sizes
+    for sizes, group in {
+        (10_000,): "MCCORMCK NCVXBQP1 NCVXBQP2 NCVXBQP3 NONSCOMP PENTDI DEGDIAG DEGTRID DEGTRID2",
+        (5000,): "BIGGSB1 DIAGIQB DIAGIQE DIAGIQT DIAGPQB DIAGPQE DIAGPQT",
+        (5000, 2500, 500): "CHENHARK",
+        (5000, 2500): "QUDLIN",
+        (1200, 100): "EXPLIN EXPLIN2 EXPQUAD",
+        (1001,): "BRATU1D",
+        (1000,): "GENROSEB LINVERSE SINEALI",
+        (100, 100): "JNLBRNG1 JNLBRNG2 JNLBRNGA JNLBRNGB OBSTCLAE OBSTCLAL OBSTCLBL OBSTCLBM OBSTCLBU",
+        (71,): "CLPLATEA CLPLATEB LMINSURF",
+        (50,): "NOBNDTOR TORSION1 TORSION2 TORSION4 TORSION6 TORSIONA TORSIONB TORSIOND",
+    }.items()
+    for name in group.split()
+}
+
+
+def names(bounded: bool = False) -> list[str]:
+    """Every unconstrained or `bounded` problem of S2MPJ, at its default size, that is small and well coded.
 
     Small means at most 100 variables and 100 kB of source, which leaves out the large data fits.
     """
     return sorted(
         name
-        for name, n in s2mpj.unconstrained().items()
+        for name, n in (s2mpj.bounded() if bounded else s2mpj.unconstrained()).items()
         if n <= MAX_VARIABLES
         and s2mpj.source(name).stat().st_size <= MAX_SOURCE_BYTES
         and name not in WRONG_HESSIAN
@@ -90,6 +110,7 @@ def load(name: str, *parameters: float, start: int = 0) -> Evaluator:
     reach = SPREAD * np.where(problem.x0 == 0, 1.0, abs(problem.x0))
     for _ in range(100):
         x = problem.x0 + reach * random.uniform(-1, 1, reach.size)
+        x = x if problem.bounds is None else np.clip(x, *problem.bounds)
         with np.errstate(all="ignore"):
             if all(np.isfinite(part).all() for part in (*problem.fun_and_jac(x), problem.hess(x).data)):
                 problem.x0 = x

@@ -15,6 +15,8 @@ from sparse_mnewton._base.types import Vector
 
 from .kernels import batches
 
+_NO_BOUND = 1e20  # CUTEst's infinity
+
 
 def _entry(model: Any, field: str, index: int) -> Any:
     """S2MPJ marks a default by a missing field, a short list or a None."""
@@ -54,9 +56,15 @@ def _scatter(index: Any, values: Vector, size: int) -> Vector:
 class Evaluator:
     """The objective of an S2MPJ problem. `hess` has the same pattern at every point."""
 
+    bounds: tuple[Vector, Vector] | None = None
+
     def __init__(self, model: Any) -> None:
         self.name: str = model.name
         self.x0: Vector = np.array(model.x0, dtype=float).ravel()
+        lower, upper = (np.array(side, dtype=float).ravel() for side in (model.xlower, model.xupper))
+        lower[lower <= -_NO_BOUND], upper[upper >= _NO_BOUND] = -np.inf, np.inf
+        if np.isfinite(lower).any() or np.isfinite(upper).any():
+            self.bounds, self.x0 = (lower, upper), np.clip(self.x0, lower, upper)
         n, groups, elements = self.x0.size, len(model.objgrps), len(getattr(model, "elftype", ()))
         self._Q = _padded(model.H, n, n) if hasattr(model, "H") else None
         A, W = _padded(getattr(model, "A", (1, 1)), groups, n), _weights(model, groups, elements)

@@ -23,8 +23,17 @@ def source(name: str) -> Path:
 
 def unconstrained() -> dict[str, int]:
     """Return the default size of every unconstrained problem."""
+    return _sizes("u")
+
+
+def bounded() -> dict[str, int]:
+    """The same for those with bounds alone."""
+    return _sizes("b")
+
+
+def _sizes(kind: str) -> dict[str, int]:
     with (_root() / "probinfo_python.csv").open() as file:
-        return {row["problem_name"]: int(row["dim"]) for row in csv.DictReader(file) if row["ptype"] == "u"}
+        return {row["problem_name"]: int(row["dim"]) for row in csv.DictReader(file) if row["ptype"] == kind}
 
 
 def original(name: str, *parameters: float) -> Any:

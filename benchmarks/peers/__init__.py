@@ -13,7 +13,7 @@ import numpy as np
 from sparse_mnewton._base.types import Vector
 
 from . import adapters, tao
-from .referee import Budget, Problem, Referee, max_norm
+from .referee import Budget, Problem, Referee, stationarity
 
 __all__ = ["SOLVERS", "Budget", "Outcome", "Problem", "Referee", "Solver", "play", "run", "tolerance"]
 
@@ -59,8 +59,14 @@ SOLVERS = {
     "tao-hypre": Solver(partial(tao.nls, pc="hypre"), "petsc4py.PETSc", True),
     "tao-cholesky": Solver(partial(tao.nls, pc="cholmod"), "petsc4py.PETSc", True),
     "tao-mumps": Solver(partial(tao.nls, pc="mumps"), "petsc4py.PETSc", True),
+    "tnc": Solver(adapters.tnc, "scipy.optimize", False),
+    "tao-bnls": Solver(partial(tao.nls, kind="bnls"), "petsc4py.PETSc", True),
+    "tao-bnls-hypre": Solver(partial(tao.nls, kind="bnls", pc="hypre"), "petsc4py.PETSc", True),
+    "tao-bntr": Solver(partial(tao.nls, kind="bntr"), "petsc4py.PETSc", True),
+    "tao-tron": Solver(partial(tao.nls, kind="tron"), "petsc4py.PETSc", True),
     "tao-products": Solver(partial(tao.nls, products=True), "petsc4py.PETSc", False),
 }
+BOUNDED_NEWTON, BOUNDED_FIRST_ORDER = ("tao-tron", "tao-bnls", "tao-bntr", "ipopt"), ("l-bfgs-b", "tnc")
 
 
 @dataclass(frozen=True)
@@ -90,7 +96,7 @@ class Outcome:
 
 def tolerance(problem: Problem) -> float:
     """The common test is max|g| <= 1e-6 min(1, max|g(x0)|)."""
-    return 1e-6 * min(1.0, max_norm(problem.jac(problem.x0)))
+    return 1e-6 * min(1.0, stationarity(problem, problem.x0, problem.jac(problem.x0)))
 
 
 def run(
@@ -110,7 +116,7 @@ def run(
         referee = Referee(problem, tolerance(problem) if gtol is None else gtol, budget or Budget())
         status, message = play(entry, referee, options)
         seconds = referee.seconds
-        f, gnorm = float(problem.fun(referee.x)), max_norm(problem.jac(referee.x))
+        f, gnorm = float(problem.fun(referee.x)), stationarity(problem, referee.x, problem.jac(referee.x))
     if not (math.isfinite(f) and math.isfinite(gnorm)):
         status = "non-finite"
     elif gnorm <= referee.gtol:

@@ -23,9 +23,13 @@ NO_LIMIT = 2**31 - 2
 TINY = 1e-300
 
 
+def bounds_of(referee: Referee) -> scipy.optimize.Bounds | None:
+    return None if referee.bounds is None else scipy.optimize.Bounds(*referee.bounds)
+
+
 def mnewton(referee: Referee, *, products: bool, **options: Any) -> tuple[Vector, str]:
     hessian = {"hessp": referee.hessp} if products or referee.problem.hess is None else {"hess": referee.hess}
-    options = {"gtol": referee.gtol, "maxiter": NO_LIMIT, **hessian, **options}
+    options = {"gtol": referee.gtol, "maxiter": NO_LIMIT, "bounds": bounds_of(referee), **hessian, **options}
     result = import_module("sparse_mnewton").minimize(
         referee.fun, referee.x0, jac=referee.jac, callback=referee.iterate, **options
     )
@@ -52,12 +56,23 @@ def scipy_newton(referee: Referee, *, method: str, **options: Any) -> tuple[Vect
 
 
 def lbfgsb(referee: Referee, **options: Any) -> tuple[Vector, str]:
-    options = {"ftol": 0.0, "gtol": 0.0, "maxiter": NO_LIMIT, "maxfun": NO_LIMIT, "maxls": 100, **options}
+    limits = {"ftol": 0.0, "gtol": 0.0, "maxiter": NO_LIMIT, "maxfun": NO_LIMIT, "maxls": 100}
+    return _scipy_on_gradients(referee, "L-BFGS-B", limits | options)
+
+
+def tnc(referee: Referee, **options: Any) -> tuple[Vector, str]:
+    return _scipy_on_gradients(
+        referee, "TNC", {"ftol": 0.0, "xtol": 0.0, "gtol": 0.0, "maxfun": NO_LIMIT} | options
+    )
+
+
+def _scipy_on_gradients(referee: Referee, method: str, options: dict[str, Any]) -> tuple[Vector, str]:
     result = scipy.optimize.minimize(
         referee.fun_and_jac,
         referee.x0,
-        method="L-BFGS-B",
+        method=method,
         jac=True,
+        bounds=bounds_of(referee),
         callback=referee.iterate,
         options=options,
     )
@@ -105,7 +120,11 @@ def ipopt(referee: Referee, **options: Any) -> tuple[Vector, str]:
         hessianstructure=lambda: (triangle.rows, triangle.columns),
         intermediate=lambda *_: referee.verdict is None,
     )
-    solver = import_module("cyipopt").Problem(n=referee.x0.size, m=0, problem_obj=callbacks)
+    lower, upper = referee.bounds or (None, None)
+    solver = import_module("cyipopt").Problem(
+        n=referee.x0.size, m=0, problem_obj=callbacks, lb=lower, ub=upper
+    )
+    options = {"bound_relax_factor": 0.0, **options}  # or it ends outside the bounds
     limits = {"tol": TINY, "acceptable_iter": 0, "max_iter": NO_LIMIT, "diverging_iterates_tol": 1e300}
     for name, value in {"print_level": 0, "sb": "yes", **limits, **options}.items():
         solver.add_option(name, value)

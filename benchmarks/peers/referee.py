@@ -11,7 +11,7 @@ from sparse_mnewton._base.types import Vector
 
 
 class Problem(Protocol):
-    """What a solver is run on. An optional method `fun_and_jac(x)` is used where it exists."""
+    """What a solver is run on. It may have a method `fun_and_jac(x)`, and `bounds` as two arrays."""
 
     @property
     def name(self) -> str: ...
@@ -47,6 +47,13 @@ def max_norm(g: Vector) -> float:
     return float(max(g.max(), -g.min()))
 
 
+def stationarity(problem: Problem, x: Vector, g: Vector) -> float:
+    """max|g|, or with bounds the largest move of a projected gradient step, which IPOPT can pass too."""
+    if (bounds := getattr(problem, "bounds", None)) is None:
+        return max_norm(g)
+    return max_norm(np.clip(g, x - bounds[1], x - bounds[0]))
+
+
 class Referee:
     """Stands between a solver and a problem: counts evaluations and ends the run.
 
@@ -60,6 +67,7 @@ class Referee:
         self.factorisations = 0  # for solvers that report them
         self.problem, self.gtol, self.budget = problem, gtol, budget
         self.x0 = np.array(problem.x0, dtype=float)
+        self.bounds: tuple[Vector, Vector] | None = getattr(problem, "bounds", None)
         self.x = self.x0.copy()  # the latest iterate
         self.verdict: str | None = None
         self.nit = self.nfev = self.njev = self.nhev = self.nhessp = 0
@@ -132,7 +140,7 @@ class Referee:
         return f
 
     def _inspect(self, x: Vector, g: Vector) -> Vector:
-        if max_norm(g) <= self.gtol:
+        if stationarity(self.problem, x, g) <= self.gtol:
             if np.array_equal(x, self.x):
                 self._end("solved")
             self._passed.append(x.copy())

@@ -1,4 +1,4 @@
-"""PETSc TAO's Newton line search, `nls`, with its default Krylov method, Steihaug-Toint CG."""
+"""PETSc TAO's Newton methods, with their default Krylov solvers: `nls`, or `bnls`, `bntr` and `tron`."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -17,6 +17,7 @@ from .referee import Referee
 def nls(
     referee: Referee,
     *,
+    kind: str = "nls",
     products: bool = False,
     pc: str | None = None,
     inverse_metric: LinearMap | None = None,
@@ -42,7 +43,10 @@ def nls(
         cleanup.callback(H.destroy)
         cleanup.callback(tao.destroy)
         solution = PETSc.Vec().createWithArray(referee.x0.copy(), comm=comm)
-        tao.setType("nls")
+        tao.setType(kind)
+        if referee.bounds is not None:
+            sides = np.clip(referee.bounds, PETSc.NINFINITY, PETSc.INFINITY)
+            tao.setVariableBounds(tuple(PETSc.Vec().createWithArray(side, comm=comm) for side in sides))
         tao.setObjective(lambda _, x: referee.fun(x.array_r))
         tao.setGradient(jac, None)
         tao.setObjectiveGradient(fun_and_jac, None)

@@ -19,6 +19,8 @@ from .course import Case, course
 from .report import ablation_table, details, summary
 from .schedule import run_ours, run_rivals
 
+_SUITES = ("cutest", "applications", "bounds")
+
 
 def parse(argv: list[str] | None) -> tuple[argparse.Namespace, list[Case]]:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.yardstick", description=__doc__)
@@ -28,12 +30,15 @@ def parse(argv: list[str] | None) -> tuple[argparse.Namespace, list[Case]]:
         "--problems", nargs="+", default=["*"], metavar="PATTERN", help="working problems, such as 'pose*'"
     )
     choice("--all", action="store_true", help="run the problems that are set aside too")
+    add("--suites", nargs="+", choices=_SUITES, default=_SUITES, help="all, by default")
     add("--ablate", action="store_true", help="also run without each of our mechanisms in turn")
     add("--redo", action="store_true", help="run the rivals again")
     add("--jobs", type=int, default=1, help="problems at a time (%(default)s)")
     add("--output", type=Path, default=Path("results/yardstick"), help="folder for the files (%(default)s)")
     options = parser.parse_args(argv)
-    cases = [case for case in course() if options.all or not case.set_aside]
+    cases = [
+        case for case in course() if case.suite in options.suites and (options.all or not case.set_aside)
+    ]
     for pattern in options.problems:
         if not any(fnmatchcase(case.name, pattern) for case in cases):
             parser.error(f"no working problem matches {pattern!r}: {' '.join(case.name for case in cases)}")

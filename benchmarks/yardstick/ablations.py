@@ -22,6 +22,8 @@ ABLATIONS: dict[str, tuple[str, Any]] = {
     "buying exact solves": ("_direction.auto_sparse.SparseAutoSolver._buy_exactness", lambda *_: None),
     "adaptive forcing": ("_method.forcing.Forcing.update", _fixed_forcing),
     "aiming at the last solve": ("_method.forcing._NEARLY", math.inf),
+    "springs": ("_method.faces._LAYERS", math.inf),
+    "units": ("_problem.scaling.Scaling.units", lambda *_: None),
     "recycling": ("_direction.recycle._DIRECTIONS", 0),
 }
 

@@ -7,10 +7,12 @@ from typing import Any
 from problems import APPLICATIONS
 
 from ..cutest import load
-from ..cutest.collection import LARGE
+from ..cutest.collection import LARGE, LARGE_BOUNDED
+from ..peers import BOUNDED_FIRST_ORDER, BOUNDED_NEWTON
 
 NEWTON = ("trust-ncg", "tao-cholesky", "tao", "newton-cg", "ipopt")
 FIRST_ORDER = ("cg-descent", "l-bfgs-b")
+ON_GRADIENTS = FIRST_ORDER + BOUNDED_FIRST_ORDER
 LOOPS = ("projected-on-demand", "levenberg-marquardt", "projected-newton", "levenberg-marquardt-exact")
 INVERSE_LOOPS = ("inexact-newton", "gauss-newton-cg")
 
@@ -45,6 +47,13 @@ COMPARISONS = (
     Comparison("applications, from both Hessians", "applications", "mnewton-both", LOOPS + INVERSE_LOOPS),
     Comparison("applications, from the true Hessian", "applications", "mnewton", LOOPS + INVERSE_LOOPS),
     Comparison("inversions, in PDE solves", "applications", "mnewton-both", INVERSE_LOOPS, "pde_solves"),
+    Comparison("with bounds, against the best Newton-type peer", "bounds", "mnewton", BOUNDED_NEWTON),
+    Comparison(
+        "with bounds, against the best of all peers",
+        "bounds",
+        "mnewton",
+        BOUNDED_NEWTON + BOUNDED_FIRST_ORDER,
+    ),
 )
 
 
@@ -58,7 +67,7 @@ class Case:
 
     @property
     def name(self) -> str:
-        return self.kind if self.suite == "cutest" else f"{self.kind}-{self.seed}"
+        return f"{self.kind}-{self.seed}" if self.suite == "applications" else self.kind
 
     @property
     def key(self) -> str:
@@ -77,6 +86,8 @@ class Case:
     def rivals(self) -> tuple[str, ...]:
         if self.suite == "cutest":
             return NEWTON + FIRST_ORDER
+        if self.suite == "bounds":
+            return BOUNDED_NEWTON + BOUNDED_FIRST_ORDER
         return INVERSE_LOOPS if self.kind == "inversion" else LOOPS
 
     @property
@@ -87,11 +98,14 @@ class Case:
     def build(self) -> Any:
         if self.suite == "cutest":
             return load(self.kind, self.size)
+        if self.suite == "bounds":
+            return load(self.kind, *LARGE_BOUNDED[self.kind])
         return APPLICATIONS[self.kind](self.size, self.seed)
 
 
 def course() -> list[Case]:
     cases = [Case("cutest", name, size) for name, size in sorted(LARGE.items())]
+    cases += [Case("bounds", name, sizes[0]) for name, sizes in sorted(LARGE_BOUNDED.items())]
     return cases + [
         Case("applications", kind, size, seed)
         for kind, sizes in _SIZES.items()

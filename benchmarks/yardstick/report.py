@@ -97,7 +97,12 @@ def details(results: Results) -> str:
 
 def ablation_table(whole: Results, reduced: dict[str, Results]) -> str:
     """Our costs without each mechanism, over those with it. A run with the same counts keeps its time."""
-    comparisons = {"CUTEst": COMPARISONS[:1], "applications": COMPARISONS[2:5], "PDE solves": COMPARISONS[5:]}
+    comparisons = {
+        "CUTEst": COMPARISONS[:1],
+        "applications": COMPARISONS[2:5],
+        "PDE solves": COMPARISONS[5:6],
+        "bounds": COMPARISONS[6:7],
+    }
     rows: list[list[Any]] = [["without", *comparisons, "Hessians", "runs lost", "runs gained"]]
     for mechanism, results in reduced.items():
         changes: dict[str, list[float]] = {name: [] for name in (*comparisons, "Hessians")}

@@ -9,7 +9,7 @@ from sparse_mnewton._tools.scaling.isolation import Aborted, run_isolated
 from ..peers import Budget
 from ..records import Heat, Record, best_time, peers
 from ..sandbox import Sandbox
-from .course import FIRST_ORDER, Case
+from .course import ON_GRADIENTS, Case
 from .trial import REPEAT_SECONDS, trial
 
 LEAST = "least"  # the record of an application's least f
@@ -31,7 +31,7 @@ def run_rivals(case: Case) -> Heat:
         )
     for longest in (_FIRST_ROUND, LONGEST):
         for name in case.rivals:
-            equals = [other for other in case.rivals if name in FIRST_ORDER or other not in FIRST_ORDER]
+            equals = [other for other in case.rivals if name in ON_GRADIENTS or other not in ON_GRADIENTS]
             cap = min(longest, max(_MARGIN * best_time(heat, equals), _SHORTEST))
             if name not in heat or (heat[name].status == "time" and heat[name].cap < cap):
                 heat[name] = _run(case, name, _least(heat), Budget(seconds=cap))
@@ -39,7 +39,7 @@ def run_rivals(case: Case) -> Heat:
 
 
 def run_ours(case: Case, heat: Heat) -> Heat:
-    newton = [name for name in peers(heat) if name not in FIRST_ORDER]
+    newton = [name for name in peers(heat) if name not in ON_GRADIENTS]
     budget = Budget(seconds=min(max(PATIENCE * best_time(heat, newton), 1.0), LONGEST))
     return heat | {name: _run(case, name, _least(heat), budget) for name in case.ours}
 

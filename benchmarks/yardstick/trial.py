@@ -14,9 +14,10 @@ from sparse_mnewton import minimize
 from sparse_mnewton._base.types import Vector
 from sparse_mnewton._tools.scaling.measure import warm_up
 
+from ..cutest import load
 from ..peers import SOLVERS, Budget, Referee, Solver, loops, play, tolerance
-from ..peers.adapters import NO_LIMIT
-from ..peers.referee import Whistle, max_norm
+from ..peers.adapters import NO_LIMIT, bounds_of
+from ..peers.referee import Whistle, stationarity
 from ..records import Record
 from .ablations import without
 from .course import Case
@@ -50,8 +51,11 @@ def trial(case: Case, entrant: str, least: float, budget: Budget, start_clock: C
         gtol, target = 0.0, least + case.accuracy * min(abs(least), problem.fun(problem.x0) - least)
     if entrant in case.ours:
         warm_up(problem.x0.size, "auto")
-    small = Case("cutest", "ENGVAL1", 10) if case.suite == "cutest" else replace(case, size=100)
-    _run(solver, Referee(small.build(), 1e-6, Budget(work=100)), result)
+    if case.suite == "applications":
+        small = replace(case, size=100).build()
+    else:
+        small = load("ENGVAL1" if case.suite == "cutest" else "MCCORMCK", 10)
+    _run(solver, Referee(small, 1e-6, Budget(work=100)), result)
 
     start_clock()
     records: list[Record] = []
@@ -73,7 +77,10 @@ def _run(solver: Solver, referee: Referee, result: dict[str, Any]) -> Record:
     with np.errstate(all="ignore"):
         status, message = play(solver, referee, {})
         seconds, spent = referee.seconds, solves() - before
-        f, gnorm = referee.problem.fun(referee.x), max_norm(referee.problem.jac(referee.x))
+        f, gnorm = (
+            referee.problem.fun(referee.x),
+            stationarity(referee.problem, referee.x, referee.problem.jac(referee.x)),
+        )
     counts = {key: getattr(referee, key) for key in ("nit", "nfev", "njev", "nhev")}
     counts |= {
         "products": result.get("nhessp", referee.nhessp),
@@ -109,7 +116,13 @@ def _mnewton(referee: Referee, *, entrant: str, result: dict[str, Any]) -> tuple
         if intermediate_result.fun <= referee.target:
             raise StopIteration
 
-    options |= {"jac": jac, "gtol": referee.gtol or None, "maxiter": NO_LIMIT, "callback": note}
+    options |= {
+        "jac": jac,
+        "gtol": referee.gtol or None,
+        "maxiter": NO_LIMIT,
+        "callback": note,
+        "bounds": bounds_of(referee),
+    }
     try:
         result.update(minimize(fun, referee.x0, **options))
     except Whistle as whistle:

@@ -8,7 +8,8 @@ import numpy as np
 
 from .._base.inputs import is_petsc, start_vector
 from .._base.mpi import open_space
-from .._base.operator import Operator, OperatorReader
+from .._base.operator import Operator
+from .._base.reader import OperatorReader
 from .._base.space import Space
 from .._base.status import Stop
 from .._base.types import Vector

@@ -6,6 +6,9 @@ from contextvars import ContextVar
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from .._base.box import Box
 from .._base.inputs import start_vector
 from .._base.mpi import open_space
 from .._base.status import Status, Stop
@@ -15,6 +18,7 @@ from .._problem.hessian import Hessians, Source
 from .._problem.metric import read_metric
 from .._problem.objective import Objective
 from .arguments import check_callables, read_options, read_solver, seed_value
+from .bounds import read_bounds
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -35,6 +39,7 @@ def minimize(
     hess_sparsity: Any = None,
     hess_approx: Callable[..., Any] | None = None,
     hessp_approx: Callable[..., Any] | None = None,
+    bounds: Any = None,
     precond: Any = None,
     metric: Any = None,
     metric_inverse: Any = None,
@@ -79,6 +84,10 @@ def minimize(
         A positive semidefinite stand-in for the Hessian, such as Gauss–Newton's, in the forms of `hess` and
         `hessp`. With the true Hessian too, each is used where it pays, and the true one judges curvature.
         Alone, it serves as the Hessian, and the message says that curvature was not tested.
+    bounds : scipy.optimize.Bounds, or a sequence of (low, high), optional
+        Limits on the unknowns, with None or infinity for none. No function is called outside them, and a
+        start outside is moved onto them. Equal bounds fix an unknown. `gtol` then bounds the projected
+        gradient.
     precond : matrix, LinearOperator, PETSc PC or KSP, or callable, optional
         An SPD approximation of the inverse Hessian, or ``precond(x, shift)`` that returns one for
         ``H + shift * I`` (``H + shift * M`` under a metric). It selects CG.
@@ -126,7 +135,8 @@ def minimize(
         indefinite; ``lambda_min`` and ``lambda_max`` (estimates from inside the last Hessian's spectrum);
         ``linear_solver`` (the last used); ``timings`` (seconds by stage); and ``history``, a dict for each
         iteration, with ``fun`` and ``gnorm`` after the step and the ``gamma shift step lambda_min lambda_max
-        linear_solver`` that made it.
+        linear_solver`` that made it. With `bounds`, also ``active_mask`` (−1 on a lower bound, 1 on an upper,
+        else 0) and ``multipliers`` (the gradient where a bound is active, else 0).
 
     Notes
     -----
@@ -151,6 +161,7 @@ def minimize(
             check_callables(fun, jac, true, stand_in, callback)
             x, seed = start_vector(x0), seed_value(seed)
             options = read_options(rule, gtol, ftol, maxiter, max_time, min_eigenvalue, max_condition)
+            box = None if bounds is None else read_bounds(bounds, x.size)
             solver = read_solver(
                 linear_solver,
                 precond,
@@ -173,6 +184,7 @@ def minimize(
             "hessp_approx": hessp_approx,
             "metric": metric,
             "metric_inverse": metric_inverse,
+            "bounds": bounds,
             "precond": precond,
             "near_nullspace": near_nullspace,
         }
@@ -184,6 +196,12 @@ def minimize(
         space.allocate(x.size, seed)
         if space.n == 0:
             raise ValueError("x0 is empty. It needs at least one entry.")
+        if box is not None and space.any(bool(np.isfinite(box.lower).any() or np.isfinite(box.upper).any())):
+            if options.paper:
+                raise ValueError(
+                    'rule="paper" is for unconstrained problems. Use the default rule with bounds.'
+                )
+            space.box, x = box, box.clip(x)
         space.deadline = space.started + options.max_time
         if metric is not None:
             space.metric = read_metric(metric, space, metric_inverse)
@@ -202,20 +220,20 @@ def minimize(
                 Run(objective.start(x), objective, sources, reporter, space, options, solver, timings)
             ) as run:
                 # Ctrl-C must reach an outer run, and must not end one rank alone.
-                result = _finish(run, may_catch_interrupt=not (nested or space.distributed))
+                result = _finish(run, box, may_catch_interrupt=not (nested or space.distributed))
         finally:
             _NESTED.reset(token)
         reporter.say(result.message)
         return result
 
 
-def _finish(run: "Run", may_catch_interrupt: bool) -> "OptimizeResult":
+def _finish(run: "Run", box: Box | None, may_catch_interrupt: bool) -> "OptimizeResult":
     try:
         run.iterate()
     except Stop as stop:
-        return run.result(stop)
+        return run.result(stop, box)
     except BaseException as error:
-        result = run.result(Stop(Status.INTERRUPTED, f"The cause was {type(error).__name__}."))
+        result = run.result(Stop(Status.INTERRUPTED, f"The cause was {type(error).__name__}."), box)
         if isinstance(error, KeyboardInterrupt) and may_catch_interrupt:
             return result
         vars(error)["partial_result"] = result

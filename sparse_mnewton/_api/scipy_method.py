@@ -26,7 +26,7 @@ def mnewton(
 
     The options are the keywords of `minimize`. SciPy's `tol` stands for `gtol`, and `disp` for `verbose`.
     An unknown option is ignored, with an OptimizeWarning unless it is None.
-    Bounds and constraints are refused.
+    Bounds are honoured, and general constraints refused.
 
     Examples
     --------
@@ -36,11 +36,9 @@ def mnewton(
     [1.0, 1.0]
     """
     unconstrained = constraints is None or (isinstance(constraints, tuple | list) and not constraints)
-    if bounds is not None or not unconstrained:
-        name = "constraints" if bounds is None else "bounds"
+    if not unconstrained:
         raise ValueError(
-            f"mnewton is for unconstrained problems, and cannot honour {name}. "
-            'Remove them, or use method="trust-constr".'
+            'mnewton takes bounds, but cannot honour general constraints. Try method="trust-constr".'
         )
     known = list(inspect.signature(minimize).parameters)[3:]
     # SciPy may pass new keywords of its own to any custom method, and they will be None unless given.
@@ -52,4 +50,4 @@ def mnewton(
     if options.get("gtol") is None:
         options["gtol"] = tol
     options.setdefault("verbose", disp)
-    return minimize(fun, x0, args, **options)
+    return minimize(fun, x0, args, bounds=bounds, **options)

@@ -1,6 +1,5 @@
 """A symmetric operator in the one form that the stages use, whatever form the user gave."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,14 +8,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .inputs import as_operator, is_petsc, user_map
+from .inputs import is_petsc
 from .space import Space
-from .types import EPS, ROUNDING, LinearMap, Vector
+from .types import EPS, LinearMap, Mask, Vector
 
-_ASYMMETRY = 1e-3  # relative. Less than this is taken for inexact arithmetic, such as differences.
 _SIGNIFICANT, _MARGIN = 1e-13, 10  # well above the rounding of a norm's worth of terms, and above any noise
-_TESTED = 1, 8, 64, 512  # the operators that pay two products for a test of symmetry: ever fewer
-_COUPLED = 1e3  # times rounding. Weaker coupling could not have shown an asymmetry.
 
 
 class Pattern:
@@ -52,6 +48,9 @@ class Operator:
     noise: float = EPS  # the relative error of a product
     count: int = 0
     rescale: Callable[[Vector], None] | None = None  # tells differences the unknowns' natural lengths
+    free: Mask | None = None  # the unknowns that it acts on. The others' rows are decoupled.
+    whole: "Operator | None" = None  # the operator that it was restricted from
+    added: Vector | None = None  # to its diagonal since
 
     def __call__(self, v: Vector) -> Vector:
         self.count += 1
@@ -72,9 +71,11 @@ class Operator:
         return self.matrix.diagonal()
 
     def plus_diagonal(self, added: Vector) -> "Operator":
-        """A new operator, from one that has entries. Its products count as this one's."""
+        """A new operator. Its products count as this one's."""
         pattern = None
-        if is_petsc(self.matrix):
+        if self.matrix is None:
+            matrix = None
+        elif is_petsc(self.matrix):
             from .petsc import plus_diagonal
 
             matrix = plus_diagonal(self.matrix, added)
@@ -86,7 +87,40 @@ class Operator:
             matrix = pattern.filled(data)
         else:
             matrix = self.matrix + sparse.diags_array(added, format="csr")
-        return Operator(lambda v: self(v) + added * v, matrix, pattern, self.noise)
+        total = None if self.whole is None else added if self.added is None else self.added + added
+        return Operator(
+            lambda v: self(v) + added * v, matrix, pattern, self.noise, 0, None, self.free, self.whole, total
+        )
+
+    def restricted(self, free: Mask, space: Space) -> "Operator":
+        """Among the `free` unknowns, whatever the others' rows and columns hold. The pattern stays.
+
+        Those get a diagonal entry from within the spectrum, so that no solver or estimate minds them.
+        """
+        matrix, pattern = None, None
+
+        def product(v: Vector) -> Vector:
+            return np.where(free, self(np.where(free, v, 0.0)), 0.0)
+
+        def counted(v: Vector) -> Vector:
+            self.count += 1
+            return apply(v)
+
+        if self.matrix is not None:
+            total, count = space.sum(float(abs(self.diagonal[free]).sum()), float(free.sum()))
+            filler = total / count if total else 1.0
+            if is_petsc(self.matrix):
+                from .petsc import decoupled, on_slices
+
+                matrix = decoupled(self.matrix, free, filler)
+                apply = on_slices(matrix.mult, matrix)
+            elif isinstance(self.matrix, np.ndarray):
+                apply = (matrix := decoupled_dense(self.matrix, free)).dot
+            else:
+                matrix, pattern = _decoupled_sparse(self.matrix, self.pattern, free, filler)
+                apply = space.kernels.product(matrix)
+        chosen = product if matrix is None else counted
+        return Operator(chosen, matrix, pattern, self.noise, 0, self.rescale, free, self)
 
     def to_dense(self, n: int) -> Vector:
         """The entries of a small operator."""
@@ -94,112 +128,37 @@ class Operator:
             return self.matrix.toarray()
         if isinstance(self.matrix, np.ndarray):
             return self.matrix
-        columns = np.array([self(unit).copy() for unit in np.eye(n)])
-        self.matrix = (columns + columns.T) / 2
+        if self.whole is None or self.free is None:
+            columns = np.array([self(unit).copy() for unit in np.eye(n)])
+            self.matrix = (columns + columns.T) / 2
+        else:
+            self.matrix = decoupled_dense(self.whole.to_dense(n), self.free)
+            self.matrix.flat[:: n + 1] += 0.0 if self.added is None else self.added
         self.product = self.matrix.dot
         return self.matrix
 
 
-class OperatorReader:
-    """Reads a sequence of the user's matrices, and repeats no work while their pattern holds."""
-
-    def __init__(self, space: Space, name: str, dense: bool = False) -> None:
-        """With `dense`, sparse matrices are made dense, which saves time when they are small."""
-        self._space, self._name, self._dense = space, name, dense
-        self._pattern: Pattern | None = None
-        self._symmetric = False  # a matrix of this pattern, not merely diagonal, has passed the test
-        self._reads = 0
-
-    def read(self, value: Any) -> Operator:
-        space = self._space
-        with space.together():
-            if is_petsc(value):
-                from .petsc import entries_of, mat_product
-
-                operator = Operator(mat_product(value, space, self._name))
-            else:
-                operator = self._wrap(as_operator(value, space.shape, self._name))
-        if is_petsc(value):
-            operator.matrix = entries_of(value)
-        elif space.distributed:
-            operator.matrix = None  # one rank's diagonal block
-        return self.checked(operator)
-
-    def checked(self, operator: Operator) -> Operator:
-        """The operator, after a symmetry test where one is due."""
-        self._reads += 1
-        if isinstance(operator.matrix, np.ndarray):
-            return operator
-        if sparse.issparse(operator.matrix):
-            if not self._symmetric:
-                self._symmetric = self._test_sparse(operator.matrix)
-        elif self._reads in _TESTED:
-            require_symmetry(operator, self._space, self._name)
-        return operator
-
-    def _wrap(self, value: Any) -> Operator:
-        if sparse.issparse(value) and self._dense:
-            value = value.toarray()
-        elif sparse.issparse(value):
-            matrix = self._canonical(value)
-            return Operator(self._space.kernels.product(matrix), matrix, self._pattern)
-        if not isinstance(value, np.ndarray):
-            return Operator(user_map(value.matvec, self._space, self._name))
-        skew = value - value.T
-        if not skew.any():
-            return Operator(value.dot, value)
-        if np.abs(skew).max() > _ASYMMETRY * np.abs(value).max() or _one_triangle(value):
-            raise _asymmetry_error(self._name)
-        matrix = value - skew / 2
-        return Operator(matrix.dot, matrix)
-
-    def _canonical(self, matrix: sparse.csr_array) -> sparse.csr_array:
-        """Sorted and without duplicates, on index arrays of our own."""
-        if not self._has_pattern(matrix):
-            matrix = sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape=matrix.shape)
-            if not matrix.has_canonical_format:  # asked of a new object: the user's flag may be stale
-                matrix = matrix.copy()
-                matrix.sum_duplicates()
-            if not self._has_pattern(matrix):
-                self._pattern, self._symmetric = Pattern(matrix), False
-        assert self._pattern is not None
-        return self._pattern.filled(np.ascontiguousarray(matrix.data))
-
-    def _has_pattern(self, matrix: sparse.csr_array) -> bool:
-        return self._pattern is not None and self._pattern.fits(matrix)
-
-    def _test_sparse(self, matrix: sparse.csr_array) -> bool:
-        """Compare the off-diagonal parts of Av and Aᵀv. False if there are none to compare."""
-        v = self._space.rng.uniform(-1, 1, matrix.shape[0])
-        product = matrix @ v
-        rounding = ROUNDING * np.abs(product).max()
-        coupling = np.abs(product - matrix.diagonal() * v).max()
-        if np.abs(product - matrix.T @ v).max() > _ASYMMETRY * coupling + rounding:
-            raise _asymmetry_error(self._name)
-        return bool(coupling > _COUPLED * rounding)
+def decoupled_dense(matrix: Vector, free: Mask) -> Vector:
+    matrix, held = np.where(np.outer(free, free), matrix, 0.0), np.flatnonzero(~free)
+    matrix[held, held] = abs(matrix.diagonal()).sum() / max(free.sum(), 1) or 1.0
+    return matrix
 
 
-def require_symmetry(operator: Operator, space: Space, name: str) -> None:
-    """For random u and v, uᵀAv − vᵀAu is about ‖A − Aᵀ‖ and ‖Au‖ about ‖A‖, in the Frobenius norm."""
-    u, v = space.random(), space.random()
-    Au = operator(u)
-    scale = space.max_abs(Au)
-    if not 0 < scale < math.inf:
-        return
-    Au = Au / scale
-    vAu, size, uAv = space.dots((v, Au), (Au, Au), (u, operator(v)))
-    if abs(vAu - uAv / scale) > _ASYMMETRY * math.sqrt(size):
-        raise _asymmetry_error(name)
+def _decoupled_sparse(
+    matrix: sparse.csr_array, pattern: Pattern | None, free: Mask, filler: float
+) -> tuple[sparse.csr_array, Pattern | None]:
+    kept = np.repeat(free, np.diff(matrix.indptr))
+    kept &= free[matrix.indices]
+    data = np.where(kept, matrix.data, 0.0)
+    if pattern and pattern.diagonal is not None:
+        data[pattern.diagonal[~free]] = filler
+        return pattern.filled(data), pattern
+    coupled = sparse.csr_array((data, matrix.indices, matrix.indptr), matrix.shape)
+    return coupled + sparse.diags_array(filler * ~free, format="csr"), None
 
 
-def _one_triangle(matrix: Vector) -> bool:
-    if np.triu(matrix, 1).any() and np.tril(matrix, -1).any():
-        return False
-    return bool(np.abs(matrix - matrix.T).max() > ROUNDING * np.abs(matrix).max())
-
-
-def _asymmetry_error(name: str) -> ValueError:
-    return ValueError(
-        f"{name} is not symmetric. If it holds one triangle only, give the full matrix; "
-        "check_derivatives tests a Hessian."
-    )
+def metric_on_face(space: Space) -> Operator:
+    """The space's metric, decoupled as the Hessian is."""
+    assert space.metric is not None
+    M, free = Operator(space.metric.apply, space.metric.matrix), space.face.free
+    return M if free is None or not space.has_user_metric else M.restricted(free, space)

@@ -7,7 +7,7 @@ from petsc4py import PETSc
 
 from .petsc_garbage import collect, owned
 from .space import Space
-from .types import LinearMap, Vector
+from .types import LinearMap, Mask, Vector
 
 # Types without their "seq" or "mpi". Any other, such as a shell or a Schur complement, gives products only.
 _CONVERTIBLE = ("baij", "sbaij", "dense", "sell", "is", "hypre")
@@ -112,6 +112,14 @@ def editable_copy(mat: Any) -> Any:
     copy.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     copy.setOption(PETSc.Mat.Option.NEW_NONZERO_LOCATION_ERR, False)
     return _with_modes(copy, mat)
+
+
+def decoupled(mat: Any, free: Mask, diagonal: float) -> Any:
+    """A copy in which the rows and columns that are not `free` hold nothing but that diagonal entry."""
+    copy = plus_diagonal(mat, np.zeros(free.size))  # PETSc needs the diagonal to be stored
+    rows = copy.getOwnershipRange()[0] + np.flatnonzero(~free)
+    copy.zeroRowsColumns(rows.astype(PETSc.IntType), diagonal)
+    return copy
 
 
 def plus_diagonal(mat: Any, added: Vector) -> Any:

@@ -7,7 +7,8 @@ not the algorithm.
 import copy
 import math
 import time
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
@@ -15,9 +16,10 @@ from typing import Any, cast
 import numpy as np
 from scipy import sparse
 
+from .box import Box
 from .kernels import kernels_for
 from .status import Status, Stop
-from .types import LinearMap, Vector
+from .types import LinearMap, Mask, Vector
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,13 @@ class Metric:
     diagonal: Vector | None = None  # if that is all of it
 
 
+@dataclass
+class Face:
+    """The unknowns that the stages now work on, or None for all. A space shares it with its views."""
+
+    free: Mask | None = None
+
+
 class Space:
     """Vectors held whole by one process."""
 
@@ -40,6 +49,8 @@ class Space:
         self.started = time.perf_counter()
         self.deadline = math.inf
         self.metric: Metric | None = None
+        self.box: Box | None = None
+        self.face = Face()
         self.units: Vector | None = None  # of the unknowns, where they are seen to differ
 
     def allocate(self, size: int, seed: int | None) -> None:
@@ -114,13 +125,29 @@ class Space:
         """The square roots of the diagonal metric that scales a shift, if this space has one."""
         return None if self.metric is None or self.metric.diagonal is None else np.sqrt(self.metric.diagonal)
 
+    def confine(self, v: Vector) -> Vector:
+        """v on the present face, and zero off it."""
+        return v if self.face.free is None else np.where(self.face.free, v, 0.0)
+
+    @contextmanager
+    def on_face(self, free: Mask | None) -> Iterator[None]:
+        before, self.face.free = self.face.free, free
+        try:
+            yield
+        finally:
+            self.face.free = before
+
+    def moved(self, x: Vector, d: Vector) -> Vector:
+        """x + d, within the bounds."""
+        return x + d if self.box is None else self.box.moved(x, d)
+
     def mass(self, v: Vector) -> Vector:
         """Mv, which is v itself without a metric."""
-        return v if self.metric is None else self.metric.apply(v)
+        return v if self.metric is None else self.confine(self.metric.apply(v))
 
     def riesz(self, g: Vector) -> Vector:
-        """M⁻¹g, which is g itself without a metric."""
-        return g if self.metric is None else self.metric.solve(g)
+        """M⁻¹g, which is g itself without a metric. On a face it only approximates the inverse of `mass`."""
+        return g if self.metric is None else self.confine(self.metric.solve(self.confine(g)))
 
     def norm(self, v: Vector) -> float:
         return math.sqrt(max(self.dot(v, self.mass(v)), 0.0))
@@ -133,7 +160,8 @@ class Space:
         largest = self.max_abs(g)
         if self.metric is None or not 0 < largest < math.inf:
             return largest
-        return largest * self.dual_norm(g / largest)
+        g = g / largest
+        return largest * math.sqrt(max(self.dot(g, self.metric.solve(g)), 0.0))
 
     def euclidean(self) -> "Space":
         """A view without the metric, for short inner solves. It leaves the clock to its caller."""
@@ -149,8 +177,8 @@ class Space:
         return view
 
     def random(self) -> Vector:
-        """Independent standard normal entries."""
-        return self.rng.standard_normal(self.size)
+        """Independent standard normal entries, on the present face."""
+        return self.confine(self.rng.standard_normal(self.size))
 
     def close(self) -> None:
         if hasattr(self, "kernels"):
@@ -159,7 +187,7 @@ class Space:
 
 class _EuclideanView:
     metric, roots, has_user_metric = None, None, False
-    mass = riesz = staticmethod(lambda v: v)
+    mass = riesz = confine = staticmethod(lambda v: v)
 
     def __init__(self, space: Space) -> None:
         self._space = space

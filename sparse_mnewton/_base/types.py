@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Vector: TypeAlias = NDArray[np.float64]
+Mask: TypeAlias = NDArray[np.bool_]
 LinearMap: TypeAlias = Callable[[Vector], Vector]
 
 EPS = float(np.finfo(np.float64).eps)

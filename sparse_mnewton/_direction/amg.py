@@ -29,7 +29,9 @@ class Hierarchy:
 
     def __init__(self, A: sparse.csr_array, near_nullspace: Vector | None, kernels: Kernels) -> None:
         self._kernels = kernels
-        levels = _coarsen(_compact(A).copy(), near_nullspace)  # pyamg writes on what it is given
+        A = _compact(A).copy()  # pyamg writes on what it is given
+        A.eliminate_zeros()  # which it would take for couplings
+        levels = _coarsen(A, near_nullspace)
         # pyamg takes an indefinite matrix without a word. With positive diagonals, and the last level's
         # eigenvalues made positive, the cycle is positive definite all the same, and CG finds the rest.
         if not all((each.A.diagonal() >= 0).all() for each in levels[1:]):

@@ -203,11 +203,12 @@ class SparseAutoSolver(Dispatcher):
 
 
 def _is_like_diffusion(matrix: sparse.csr_array) -> bool:
-    """Whether most rows sum to nearly zero, through negative couplings, as classical multigrid assumes.
+    """Whether most coupled rows sum to nearly zero, by negative couplings, as classical multigrid assumes.
 
     Elasticity's rows sum to zero too, but much of its coupling is positive.
     """
     diagonal = matrix.diagonal()
     if matrix.data.sum(where=matrix.data > 0) > (1 + _POSITIVE) * diagonal.sum():
         return False
-    return bool(np.mean(np.abs(matrix @ np.ones(diagonal.size)) < _ROW_SUM * diagonal) > _ROWS)
+    sums = matrix @ np.ones(diagonal.size)
+    return bool(np.sum(np.abs(sums) < _ROW_SUM * diagonal) > _ROWS * np.sum(sums != diagonal))

@@ -50,6 +50,8 @@ class ConjugateGradients:
         self._tol = goal.tol and max(goal.tol, system.hessian.noise)  # products allow no more
         self._lanczos = precondition is None
         self._precondition = precondition or (self._space.riesz if self._space.metric else None)
+        if precondition and self._space.face.free is not None:
+            self._precondition = lambda r: system.space.confine(precondition(r))
         self._scale = self._space.max_abs(b) or 1.0  # keeps the squares in range
         self._r = b / self._scale
         self._x, self._p = np.zeros(b.size), np.zeros(b.size)

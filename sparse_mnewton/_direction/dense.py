@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from .._base.operator import Operator
+from .._base.operator import Operator, metric_on_face
 from .._base.space import Space
 from .._base.status import non_finite_hessian
 from .._base.types import LinearMap
@@ -39,7 +39,7 @@ class DenseSolver(DirectSolver):
         if metric is None:
             matrix.flat[:: n + 1] += system.shift
         elif system.shift:
-            matrix += system.shift * Operator(metric.apply, metric.matrix).to_dense(n)
+            matrix += system.shift * metric_on_face(system.space).to_dense(n)
         factor, info = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
         if info:
             raise Indefinite()

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
+from .._base.operator import metric_on_face
 from .._base.petsc import diagonal_of, editable_copy, on_slices
 from .._base.petsc_garbage import collect, owned
 from .._base.space import Space
@@ -122,7 +123,7 @@ class KspSolver(LinearSolver):
         if metric is None:
             A.shift(system.shift)
         else:
-            A.axpy(system.shift, metric.matrix)
+            A.axpy(system.shift, metric_on_face(system.space).matrix)
         return A
 
     def _create(self, A: Any) -> Any:

@@ -53,7 +53,8 @@ class DirectionStage:
     @property
     def inverse(self) -> LinearMap | None:
         """Approximates that of the last system, where one is at hand."""
-        return self._solver.inverse if self._solver else None
+        inverse = self._solver.inverse if self._solver else None
+        return inverse and (lambda b: self._space.confine(inverse(self._space.confine(b))))
 
     def counts(self) -> dict[str, int]:
         return {"factorizations": self._tally.factorisations, "failed_factorizations": self._tally.failures}
@@ -72,6 +73,20 @@ class DirectionStage:
         self._solver.prepare(H, space)
 
     def solve(self, system: System, b: Vector, goal: Goal) -> Solution:
+        """On the space's present face. A preconditioner knows nothing of that, and may leak out of it."""
+        space, free = system.space, system.space.face.free
+        solution = self._solve(system, space.confine(b), goal)
+        if free is None:
+            return solution
+
+        def again(b: Vector, goal: Goal) -> Vector:
+            assert solution.again is not None
+            with space.on_face(free):
+                return space.confine(solution.again(space.confine(b), goal))
+
+        return replace(solution, vector=space.confine(solution.vector), again=solution.again and again)
+
+    def _solve(self, system: System, b: Vector, goal: Goal) -> Solution:
         """A factorisation may fail by rounding alone. So once one has, all later ones get a floor."""
         assert self._solver is not None
         system = self._equipped(system)

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 from scipy import sparse
 
-from .._base.operator import Operator
+from .._base.operator import Operator, metric_on_face
 from .._base.space import Space
 from .._base.types import LinearMap, Vector
 
@@ -61,7 +61,9 @@ class System:
         metric = self.space.metric
         if metric and metric.diagonal is not None:
             return sparse.csr_array(self.hessian.plus_diagonal(self.shift * metric.diagonal).matrix)
-        return H + self.shift * (metric.matrix if metric else sparse.eye_array(H.shape[0], format="csr"))
+        return H + self.shift * (
+            metric_on_face(self.space).matrix if metric else sparse.eye_array(H.shape[0], format="csr")
+        )
 
     def diagonal(self) -> Vector:
         metric = self.space.metric

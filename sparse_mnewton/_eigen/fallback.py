@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import lobpcg as scipy_lobpcg
 
-from .._base.operator import Operator
+from .._base.operator import Operator, metric_on_face
 from .._base.process import quiet
 from .._base.space import Space
 from .._base.status import non_finite_hessian
@@ -27,13 +27,13 @@ def lapack_extremes(H: Operator, space: Space) -> tuple[float, float, Pair | Non
     matrix = matrix.take(order, 0).take(order, 1)
     mass = None
     if space.metric:
-        mass = Operator(space.metric.apply, space.metric.matrix).to_dense(space.n)[np.ix_(order, order)]
+        mass = metric_on_face(space).to_dense(space.n)[np.ix_(order, order)]
     values = np.linalg.eigvalsh(matrix) if mass is None else linalg.eigvalsh(matrix, mass)
     if values[0] >= 0:
         return float(values[0]), float(values[-1]), None
     vector = np.empty(space.n)
     vector[order] = (np.linalg.eigh(matrix) if mass is None else linalg.eigh(matrix, mass))[1][:, 0]
-    return float(values[0]), float(values[-1]), Pair(float(values[0]), vector, 0.0)
+    return float(values[0]), float(values[-1]), Pair(float(values[0]), space.confine(vector), 0.0)
 
 
 def lobpcg(

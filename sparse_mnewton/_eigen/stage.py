@@ -108,7 +108,8 @@ class EigenStage:
         """A better estimate, after the last was proved wrong, from the vector that proved it if any."""
         if spectrum.exact:
             return spectrum
-        start = self._blend(self._low, self._space.random()) if witness is None else witness
+        if (start := self._on_face(witness)) is None:
+            start = self._blend(self._low, self._space.random())
         maxiter, tol = _CORRECTION if self._precise else _ONE_STEP
         low = lobpcg(H, self._space, start, LOWEST, maxiter, spectrum.norm, tol)
         if self._precise and self._is_small(H, _LAPACK_FALLBACK):
@@ -186,8 +187,14 @@ class EigenStage:
         self._low, self._high = low.vector, high.vector
         return Spectrum(low.value, max(high.value, low.value), low)
 
+    def _on_face(self, v: Vector | None) -> Vector | None:
+        if v is None or self._space.face.free is None:
+            return v
+        return v if self._space.max_abs(v := self._space.confine(v)) else None
+
     def _blend(self, old: Vector | None, other: Vector | None, weight: float = 1.0) -> Vector:
         """A start: the old unit vector and `weight` times the other's direction, where they exist."""
+        old, other = self._on_face(old), self._on_face(other)
         if other is None:
             return self._space.random() if old is None else old
         if old is None:

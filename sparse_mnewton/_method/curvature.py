@@ -58,7 +58,7 @@ class NegativeCurvature:
         space, H = system.space, system.hessian
         roots = 1.0 if space.roots is None else space.roots
         # Near a curve of minimisers, the gradient that is left goes with negative curvature of its own order.
-        left = point.gnorm if space.roots is None else space.length(point.g / roots / roots)
+        left = point.gnorm if space.roots is None else space.length(point.projected / roots / roots)
         tolerance = max(H.doubt * spectrum.norm, min(_MARGIN * left / reach, _EXPLAINED * spectrum.norm))
         compliance = math.inf
         if tolerance > 0 and not _bends(spectrum, tolerance):

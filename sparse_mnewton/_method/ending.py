@@ -7,8 +7,10 @@ import numpy as np
 from .._base.operator import Operator
 from .._base.space import Space
 from .._base.timing import Timings
+from .._base.types import ROUNDING
 from .._direction.system import Goal, System
 from .._problem.objective import Point
+from .corners import off_weak_bounds
 from .curvature import Finding, NegativeCurvature
 from .evidence import Evidence, Trial, Verdict
 from .sources import Sources
@@ -52,7 +54,7 @@ class Ending:
     def confirm(self, H: Operator, point: Point, reason: str) -> Outcome:
         """At a point whose gradient has passed."""
         space = self._stepper.space_for_test(H)
-        return self._outcome(H, space, self._test(H, space, point), Verdict(reason))
+        return self._outcome(H, space, point, self._test(H, space, point), Verdict(reason))
 
     def examine(self, H: Operator, point: Point, step: Step | None, goal: Goal) -> Outcome:
         """At a point that may be the last. `step` may be one from a factor of H."""
@@ -75,15 +77,15 @@ class Ending:
             spectrum = self._stepper.estimate(H, self._space)
             with self._timings.stage("eigen"):
                 self._curvature.report(H, spectrum)
-            return found
+            return self._off_bounds(H, space, point, found)
         finding = self._test(H, space, point, measure=found.leeway < np.inf)
         while isinstance(found, Verdict) and not finding.escape and finding.compliance > found.leeway:
             self._evidence.tighten(_SURER * found.leeway / finding.compliance)
             found = found.last if found.last and finding.compliance == np.inf else evidence(None)
-        return self._outcome(H, space, finding, found) if isinstance(found, Verdict) else found
+        return self._outcome(H, space, point, finding, found) if isinstance(found, Verdict) else found
 
     def _test(self, H: Operator, space: Space, point: Point, measure: bool = False) -> Finding:
-        if not (self._sources.has_true or measure):
+        if not ((self._sources.has_true or measure) and self._has_room(H)):
             return Finding()
         system, spectrum = System(space, H, 0.0, point.x), self._stepper.estimate(H, space)
         with self._timings.stage("eigen"):
@@ -92,10 +94,34 @@ class Ending:
             )
         return finding if self._sources.has_true else replace(finding, escape=None)
 
-    def _outcome(self, H: Operator, space: Space, finding: Finding, verdict: Verdict) -> Outcome:
+    def _outcome(
+        self, H: Operator, space: Space, point: Point, finding: Finding, verdict: Verdict
+    ) -> Outcome:
         escape = finding.escape
         may_be_error = escape and self._curvature.may_be_error(escape, space)
-        if space is not self._space:  # the history and the result speak of H itself
+        if space is not self._space and self._has_room(H):  # the history and the result speak of H itself
             spectrum = self._stepper.estimate(H, self._space)
             escape = escape and replace(escape, spectrum=spectrum)
-        return Saddle(escape, verdict if may_be_error else None) if escape else verdict
+        return (
+            Saddle(escape, verdict if may_be_error else None)
+            if escape
+            else self._off_bounds(H, space, point, verdict)
+        )
+
+    def _off_bounds(self, H: Operator, space: Space, point: Point, verdict: Verdict) -> Outcome:
+        if self._space.box is None or not self._sources.has_true:
+            return verdict
+        highest = self._stepper.extremes()[1]
+        rounding = H.doubt * abs(highest) * self._stopping.reach if np.isfinite(highest) else 0.0
+        tolerance = max(
+            self._stopping.gtol or 0.0, point.gnorm, rounding, ROUNDING * self._space.max_abs(point.g)
+        )
+
+        def test(wider: Operator) -> Step | None:
+            return self._test(wider, self._stepper.space_for_test(wider), point).escape
+
+        escape = off_weak_bounds(H, self._space, point, tolerance, test)
+        return Saddle(escape, verdict) if escape else verdict
+
+    def _has_room(self, H: Operator) -> bool:
+        return H.free is None or self._space.any(bool(H.free.any()))

@@ -118,14 +118,14 @@ class Evidence:
     def _try(self, point: Point, step: Step | None, goal: Goal) -> Trial | None:
         if step is None or step.size >= goal.radius:
             return None
-        x = point.x + step.direction
-        if not math.isfinite(f := self._objective.value(x)):
+        x, f = self._objective.value_along(point, step.direction)
+        if not math.isfinite(f):
             return None
         end = self._objective.point(x, f)
         return Trial(step, end) if math.isfinite(end.gnorm) else None
 
     def _helps(self, space: Space, point: Point, trial: Trial, noise: float) -> bool:
-        left = space.dot(trial.end.g, trial.step.direction)
+        left = space.dot(trial.end.projected, trial.step.direction)
         return abs(left) <= -_HELPS * trial.step.slope and self._is_sound(point, trial, noise)
 
     def _is_sound(self, point: Point, trial: Trial, noise: float) -> bool:
@@ -139,7 +139,7 @@ class Evidence:
         step, d = trial.step, trial.step.direction
         if not step.is_complete or ((step.residual or doubt) and self._tol < max(TIGHT, doubt * _ACCURATE)):
             return None
-        before, after = space.dots((abs(d), abs(point.g)), (abs(d), abs(trial.end.g)))
+        before, after = space.dots((abs(d), abs(point.g)), (abs(d), abs(trial.end.projected)))
         left, share = after / (before or math.inf), space.max_abs(d / resolution.greater)
         is_small = left <= _CONFIRMED and space.max_abs(d / resolution.small) <= 1
         excess = space.max_abs(d / resolution.rounding)
@@ -148,10 +148,10 @@ class Evidence:
         if excess > 1 and not ((is_small or leaves_rounding) and self._is_sound(point, trial, noise)):
             return None
         roots = 1.0 if space.roots is None else space.roots
-        residual = max(step.residual, doubt) * _length(space, point.g / roots)
+        residual = max(step.residual, doubt) * _length(space, point.projected / roots)
         return Verdict(
             f"an accurate Newton step changes no unknown by more than {share:.1e} of its size",
-            trial if excess > 1 or trial.end.f <= point.f else None,
+            trial if excess > 1 or trial.end.f <= point.f or trial.end.gnorm < point.gnorm else None,
             leeway=_length(space, roots * resolution.small) / residual if residual else math.inf,
         )
 

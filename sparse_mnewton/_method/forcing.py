@@ -28,12 +28,8 @@ class Forcing:
         self._eta, self._beyond = _FIRST, _FIRST_BEYOND
 
     def _size(self, point: Point) -> float:
-        space = self._space
-        return (
-            point.gnorm
-            if space.metric
-            else space.norm(point.g if space.units is None else point.g * space.units)
-        )
+        space, g = self._space, point.projected
+        return point.gnorm if space.metric else space.norm(g if space.units is None else g * space.units)
 
     def goal(self, point: Point, target: float, radius: float, reach: float, careful: bool) -> Goal:
         """`target` is the gradient norm that would end the run. Nothing is gained far below it."""

@@ -39,8 +39,7 @@ class LookAhead:
         self._backoff.tick()
         if cut.point is None or cut.alpha >= _CUT or not self._backoff.allows:
             return step, cut
-        x = start.x + step.direction
-        f = self._objective.value(x)
+        x, f = self._objective.value_along(start, step.direction)
         # A slight rise is no sign of stiffness. It may be an unknown thrown onto a plateau.
         if not start.f + step.decrease < f < math.inf:
             return step, cut

@@ -5,6 +5,7 @@ import time
 from dataclasses import replace
 from typing import NoReturn
 
+from .._base.box import Box
 from .._base.operator import Operator
 from .._base.space import Space
 from .._base.status import Status, Stop
@@ -25,7 +26,7 @@ from .noise import value_noise
 from .options import Options
 from .origin import Origin
 from .report import Reporter
-from .result import Result
+from .result import Result, activity
 from .search import search
 from .secant import secant_steps
 from .sources import Sources
@@ -62,7 +63,7 @@ class Run:
             space, self._eigen, self._rule, self._solver, options.precise, frugal, timings
         )
         self._curvature = NegativeCurvature(
-            space, self._eigen, self._solver, rivals=not (frugal or options.paper)
+            space, self._eigen, self._solver, rivals=not (frugal or options.paper or space.box)
         )
         self._control = StepControl(space, start, may_damp=not options.precise)
         self._look_ahead = LookAhead(objective, space)
@@ -213,7 +214,9 @@ class Run:
 
     def _hessian(self, point: Point, true: bool = False) -> Operator:
         with self._timings.stage("hessian"):
-            return self._sources.at(point, true)
+            H = self._sources.at(point, true)
+        self._space.face.free = H.free
+        return H
 
     def _goal(self, point: Point) -> Goal:
         stopping, radius = self._stopping, self._control.radius
@@ -263,7 +266,7 @@ class Run:
                 found.point, step, found.alpha, self._solver.name, self._sources.products
             )
 
-    def result(self, stop: Stop) -> Result:
+    def result(self, stop: Stop, box: Box | None) -> Result:
         point, best, (lowest, highest) = self._point, self._objective.best, self._stepper.extremes()
         cut_short = stop.status in (Status.TIME_LIMIT, Status.INTERRUPTED)
         if cut_short and best is not None and best.f < point.f:
@@ -276,7 +279,8 @@ class Run:
             status=stop.status,
             fun=point.f,
             x=point.x,
-            jac=point.g,
+            jac=point.returned,
+            **(activity(box, point) if box else {}),
             nit=len(self._reporter.history),
             nfev=self._objective.nfev,
             njev=self._objective.njev,

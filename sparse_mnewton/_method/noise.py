@@ -27,14 +27,14 @@ def gradient_noise(objective: Objective, space: Space, point: Point, sizes: Vect
     for sample in range(1, _SAMPLES[1] + 1):
         move = (point.x + _JITTER * sizes * space.random()) - point.x
         far = objective.change(point, 2 * move)
-        if space.max_abs(point.g) > _FAR_ABOVE * space.max_abs(far) > 0:
+        if space.max_abs(point.projected) > _FAR_ABOVE * space.max_abs(far) > 0:
             return None
         response = np.fmax(response, abs(far))
         if sample <= _SAMPLES[0]:
             far += objective.change(point, -2 * move)
             far -= 4 * (objective.change(point, move) + objective.change(point, -move))
             noise = np.fmax(noise, abs(far))
-        if sample >= _SAMPLES[0] and not space.any(bool((abs(point.g) > _MARGIN * response).any())):
+        if sample >= _SAMPLES[0] and not space.any(bool((abs(point.projected) > _MARGIN * response).any())):
             return noise if math.isfinite(space.max_abs(noise)) else None
     return None
 
@@ -60,7 +60,9 @@ def is_lost_in_noise(
     if not (misfit(1 / _ZOOM) > whole / 2 and misfit(-1 / _ZOOM) > whole / 2):  # a jump is on one side only
         return False
     slope = space.dot(point.g, d) / _ZOOM
-    if abs(objective.value(point.x + d / _ZOOM) - point.f - slope) < -_MISFIT * slope:  # f vouches for g
+    if (
+        abs(objective.value_along(point, d / _ZOOM)[1] - point.f - slope) < -_MISFIT * slope
+    ):  # f vouches for g
         return False
     allowed = _MISFIT * space.dot(weights, abs(H(d)))
     return misfit(_ZOOM) < allowed and misfit(-_ZOOM) < allowed
@@ -73,7 +75,7 @@ def value_noise(objective: Objective, point: Point, d: Vector) -> float:
     """
 
     def table(length: float) -> float:
-        values = [objective.value(point.x + t * d) for t in np.linspace(0, length, _POINTS)[1:]]
+        values = [objective.value_along(point, t * d)[1] for t in np.linspace(0, length, _POINTS)[1:]]
         differences = np.abs(np.diff([point.f, *values], _ORDER))
         return float(np.median(differences)) if np.isfinite(differences).all() else 0.0
 

@@ -20,7 +20,7 @@ class Origin:
     def instead_of(self, point: Point, noise: float) -> Point:
         if not 0 < self._space.max_abs(point.x) < self._near:
             return point
-        self._near, x = 0.0, np.zeros(point.x.size)
+        self._near, x = 0.0, self._space.moved(point.x, -point.x)
         if -np.inf < (f := self._objective.value(x)) <= point.f + noise:
             origin = self._objective.point(x, f)
             return point if origin.gnorm else origin

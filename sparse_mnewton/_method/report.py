@@ -64,7 +64,9 @@ class Reporter:
         wish = 0
         try:
             if self._callback and self._wants_result:
-                state = OptimizeResult(row, x=point.x.copy(), jac=point.g.copy(), nit=len(self.history))
+                state = OptimizeResult(
+                    row, x=point.x.copy(), jac=point.returned.copy(), nit=len(self.history)
+                )
                 self._callback(intermediate_result=state)
             elif self._callback:
                 self._callback(point.x.copy())

@@ -1,7 +1,12 @@
 """The result of a run."""
 
+from typing import Any
+
 import numpy as np
 from scipy.optimize import OptimizeResult
+
+from .._base.box import Box
+from .._problem.objective import Point
 
 
 class Result(OptimizeResult):
@@ -10,6 +15,13 @@ class Result(OptimizeResult):
     def __repr__(self) -> str:
         width = max(map(len, self), default=0)
         return "\n".join(f"{key:>{width}}: {_brief(key, value)}" for key, value in self.items())
+
+
+def activity(box: Box, point: Point) -> dict[str, Any]:
+    """Which bounds are active, and what they bear. A fixed unknown counts as on the one that it presses."""
+    low, high = point.x == box.lower, point.x == box.upper
+    side = np.where(high & ~(low & (point.returned >= 0)), 1, np.where(low, -1, 0))
+    return {"active_mask": side, "multipliers": np.where(side != 0, point.returned, 0.0)}
 
 
 def _brief(key: str, value: object) -> str:

@@ -36,13 +36,12 @@ def search(
     def value(alpha: float) -> float:
         nonlocal x, f
         space.poll()
-        x = point.x + (d if alpha == 1 else alpha * d)
-        f = objective.value(x)
+        x, f = objective.value_along(point, d if alpha == 1 else alpha * d)
         return f
 
     def slope() -> tuple[float, Point]:
         trial = objective.point(x, f)
-        return space.dot(trial.g, d), trial
+        return space.dot(trial.projected, d), trial
 
     def further(alpha: float, trial: Point) -> float:
         if 2 * alpha * step.size > leash.radius and not _model_holds(space, step, point, alpha, trial):
@@ -75,12 +74,11 @@ def full_step(
     objective: Objective, space: Space, point: Point, d: Vector, slope: float, noise: float = 0.0
 ) -> Point | None:
     """The point x + d, if it lowers f by enough. Where the fall is within f's `noise`, the slope decides."""
-    x = point.x + d
-    f = objective.value(x)
+    x, f = objective.value_along(point, d)
     fell = f <= point.f + SUFFICIENT * slope
     if not (f > -math.inf and (fell or max(-slope, f - point.f) <= noise)):
         return None
     trial = objective.point(x, f)
-    if -slope <= noise and not abs(space.dot(trial.g, d)) <= -CURVATURE * slope:
+    if -slope <= noise and not abs(space.dot(trial.projected, d)) <= -CURVATURE * slope:
         return None
     return trial if math.isfinite(trial.gnorm) else None

@@ -4,6 +4,8 @@ from collections import deque
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from .._base.space import Space
 from .._base.types import LinearMap, Vector
 from .._direction.system import Goal
@@ -50,10 +52,17 @@ def secant_steps(
         if point.gnorm <= target or not (converges or old.f - point.f >= fall):
             break
         space.poll()
-        s, y = point.x - old.x, point.g - old.g
-        if (sy := space.dot(s, y)) > 0:
+        s, y, r = point.x - old.x, point.g - old.g, -point.g
+        is_on_face = step.free is None or not space.max_abs(s * ~step.free)
+        if step.free is not None:
+            y, r = y * step.free, r * step.free
+        if is_on_face and (sy := space.dot(s, y)) > 0:
             pairs.append((s, y, sy))
-        d = _two_loops(space, -point.g, pairs, inverse)
+        with space.on_face(step.free):
+            d = _two_loops(space, r, pairs, inverse)
+        del r
+        if space.box is not None:
+            d = np.clip(d, *space.box.room(point.x))
         slope = space.dot(point.g, d)
         if not (slope < 0 and (converges or -slope / 2 >= fall)):
             break

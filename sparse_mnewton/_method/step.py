@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from .._base.space import Space
-from .._base.types import Vector
+from .._base.types import Mask, Vector
 from .._direction.system import Again
 from .._eigen.stage import Spectrum
 
@@ -22,6 +22,7 @@ class Step:
     is_complete: bool = True  # False if its solve was cut at the radius, or ran out of iterations
     is_proof: bool = False  # whether a factorisation of H itself gave it, which shows H to be definite
     singular: bool = False  # whether H has just proved singular
+    free: Mask | None = None  # the face that `again` works on
     again: Again | None = None  # solves with the same B, where that is cheaper than a new one
     leverage: float = 1.0  # the cost of a step with a new Hessian, over that of one through `again`
 

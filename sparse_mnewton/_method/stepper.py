@@ -14,6 +14,7 @@ from .._direction.system import Again, Goal, Indefinite, Solution, System
 from .._eigen.stage import EigenStage, Spectrum
 from .._problem.objective import Point
 from .._problem.scaling import Scaling
+from .faces import BoxProblem
 from .gamma import Rule
 from .step import Step
 from .turns import Turns
@@ -152,7 +153,7 @@ class Stepper:
         least = self._last_shift / _FADE if self._surprised else 0.0
         self._surprised = guessed = False
         # The curvature at which a gradient step would be as long as x. It stands in for a zero Hessian.
-        flat = space.length(space.riesz(point.g)) / goal.reach if spectrum.norm == 0 else 0.0
+        flat = space.length(space.riesz(point.projected)) / goal.reach if spectrum.norm == 0 else 0.0
         for attempt in range(_ATTEMPTS):
             shift = max(self._rule.shift(spectrum, flat), least)
             floor = max(spectrum.lowest + shift, EPS * spectrum.norm) or 1.0
@@ -180,7 +181,7 @@ class Stepper:
         """Raises Indefinite unless the system yields a direction that descends."""
         space, H, shift = system.space, system.hessian, system.shift
         with self._timings.stage("direction"):
-            solution = self._solver.solve(system, -point.g, goal)
+            solution = self._solver.solve(system, -point.projected, goal)
             d = solution.vector
             slope, squared = space.dots((point.g, d), (d, space.mass(d)))
         if slope == 0 or squared == 0:
@@ -199,6 +200,14 @@ class Stepper:
             spectrum = self._eigen.conclude(H, spectrum, seen, solution.lanczos)
         self._inside = None if space is self._space else self._unscaled(H, spectrum, d, curvature * squared)
         self._struggles = solution.work > _STRUGGLE or solution.cut or space is not self._space
+        free = space.face.free
+        if space.box is not None:
+            with self._timings.stage("direction"):
+                within = BoxProblem(system, point, self._solver, goal, spectrum.norm).solve(solution)
+            solution, free = within.solution, within.free
+            d = solution.vector
+            if not (slope := space.dot(point.g, d)) < 0:
+                raise Indefinite()
         cheap = GRADIENT + solution.work
         return Step(
             d,
@@ -212,6 +221,7 @@ class Stepper:
             is_complete=solution.finished and not solution.cut,
             is_proof=solution.definite and not shift,
             singular=solution.singular,
+            free=free,
             again=self._again(system, point, slope, solution),
             leverage=(HESSIAN + solution.setup + cheap) / cheap,
         )
@@ -225,7 +235,7 @@ class Stepper:
             return solution.again
         if not is_easy or (self._frugal and not has_entries):
             return None
-        norm = space.dual_norm(point.g) or math.inf
+        norm = space.dual_norm(point.projected) or math.inf
         return lambda b, goal: -slope / norm / norm * space.riesz(b)
 
     def _unscaled(self, H: Operator, spectrum: Spectrum, d: Vector, dHd: float) -> tuple[float, float]:

@@ -31,7 +31,7 @@ class Stopping:
     def __init__(self, space: Space, options: Options, start: Point) -> None:
         self._space, self._options, self._start = space, options, start
         self._start_size = self._size = space.max_abs(start.x)
-        self.first_gradient = start.gnorm
+        self.first_gradient, self.gtol = start.gnorm, options.gtol
         self._target = options.gtol or 0.0
         self._tests = Backoff(growth=2)
         self._idle = self._settled = self._nit = 0

@@ -20,6 +20,7 @@ _RUNG = 10.0  # between the steps that are tried. The best of them is within a f
 _LEAP, _LEAPS = 3, 12  # rungs, and leaps each way, in search of a step that is of any use
 _ULPS = 100 * EPS  # of an unknown: its least step, which it can represent to two digits
 _LONGEST = 1e-2  # of the size of x, or of one
+_FIT = 0.25  # of the distance between two bounds, so that twice the step fits on one side of any x
 _GROWN = 1e3  # times the size of x
 _ROUGH = 1e-4  # the error above which central differences repay their second gradient
 _AT_EDGE = (-1, False), (1e-3, False)  # multiples of the step that serve at the edge of the domain
@@ -40,7 +41,12 @@ class Differences:
         self._attained, self._central = _GOOD / _DRIFT, False
 
     def steps(self, x: Vector) -> Vector:
-        return np.maximum(self._step * self._lengths, _ULPS * abs(x))
+        steps, box = np.maximum(self._step * self._lengths, _ULPS * abs(x)), self._space.box
+        return (
+            steps
+            if box is None
+            else np.where(box.fixed, steps, np.minimum(steps, _FIT * (box.upper - box.lower)))
+        )
 
     def at(self, point: Point) -> Operator:
         space = self._space

@@ -3,16 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from .._base.inputs import user_map
-from .._base.operator import Operator, OperatorReader
+from .._base.operator import Operator
+from .._base.reader import OperatorReader
 from .._base.space import Space
 from .._base.status import non_finite_hessian
+from .._base.types import LinearMap, Mask, Vector
 from .differences import Differences
+from .dirichlet import DirichletRows
 from .objective import Objective, Point
 from .scaling import Scaling
 
@@ -45,6 +49,9 @@ class Hessians:
             from .sparsity import SparsityPattern
 
             self._sparsity = SparsityPattern(source.sparsity, space.n)
+        self._dirichlet, self._movable = DirichletRows(space), None
+        if space.box is not None and space.any(bool(space.box.fixed.any())):
+            self._movable = ~space.box.fixed
         self._current: Operator | None = None
         self._products = 0
         self.nhev = 0
@@ -59,23 +66,47 @@ class Hessians:
 
     def at(self, point: Point) -> Operator:
         self.release()
+        space, box = self._space, self._space.box
+        space.face.free = None
         self._current = hessian = self._evaluate(point)
-        entries = hessian.matrix.data if sparse.issparse(hessian.matrix) else hessian.matrix
-        if isinstance(entries, np.ndarray) and not math.isfinite(entries.sum()):
+        still = self._dirichlet.find(hessian, point)
+        if box is None:
+            hessian.free = None if still is None else ~still
+        else:
+            free = ~(box.holds(point.x, point.g) | (False if still is None else still))
+            hessian = hessian.restricted(free, space) if space.any(not free.all()) else hessian
+        if not _is_finite(hessian):
             raise non_finite_hessian()
         return hessian
+
+    def _tamed(self, H: Any, point: Point) -> Any:
+        """Curvature may be infinite on a bound, as that of x^1.5 is. It then counts as none."""
+        box, is_dense = self._space.box, isinstance(H, np.ndarray) and H.dtype.kind == "f"
+        if box is None or not (is_dense or sparse.issparse(H)) or H.shape != self._space.shape:
+            return H
+        if np.isfinite((H if is_dense else (H := sparse.csr_array(H)).data).sum()):
+            return H
+        tamed, touches = sparse.coo_array(H, copy=True), box.touches(point.x)
+        tamed.data[~np.isfinite(tamed.data) & (touches[tamed.row] | touches[tamed.col])] = 0
+        return tamed.toarray() if is_dense else tamed
 
     def _evaluate(self, point: Point) -> Operator:
         space, x, hessp = self._space, point.x.copy(), self._hessp
         if self._hess is not None:
             self.nhev += 1
-            return self._reader.read(self._hess(x, *self._args))
+            return self._reader.read(self._tamed(self._hess(x, *self._args), point), self._movable)
         if hessp is None:
             products = self._differences.at(point)
         else:
             products = Operator(user_map(lambda v: hessp(x, v, *self._args), space, self._name))
+            if space.box is not None:
+                products = Operator(partial(_finite_rows, products.product, space.box.touches(x)))
+        if self._sparsity is None and hessp:
+            return self._reader.checked(products, self._movable)
+        if self._movable is not None:
+            products = products.restricted(self._movable, space)
         if self._sparsity is None:
-            return products if hessp is None else self._reader.checked(products)
+            return products
         self.nhev += 1
         if hessp:
             matrix = self._sparsity.recover(products, 0.0, space.rng)
@@ -87,6 +118,17 @@ class Hessians:
                 lambda v: lengths * products(lengths * v), products.noise, space.rng
             )
             matrix.data /= np.repeat(lengths, np.diff(matrix.indptr)) * lengths[matrix.indices]
-        hessian = self._reader.read(matrix)
+        hessian = self._reader.read(matrix, self._movable)
         hessian.noise, hessian.count = products.noise, products.count
         return hessian
+
+
+def _finite_rows(product: LinearMap, rows: Mask, v: Vector) -> Vector:
+    """The product, with zeros for whatever is not finite in those rows."""
+    image = product(v)
+    return image if math.isfinite(image.sum()) else np.where(rows & ~np.isfinite(image), 0.0, image)
+
+
+def _is_finite(H: Operator) -> bool:
+    entries = H.matrix.data if sparse.issparse(H.matrix) else H.matrix
+    return not isinstance(entries, np.ndarray) or math.isfinite(entries.sum())

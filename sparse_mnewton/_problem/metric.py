@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from .._base.inputs import as_map, as_operator, is_petsc
-from .._base.operator import Operator, OperatorReader
+from .._base.operator import Operator
+from .._base.reader import OperatorReader
 from .._base.space import Metric, Space
 from .._base.status import Status, Stop
 from .._base.types import LinearMap, Vector

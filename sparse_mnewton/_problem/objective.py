@@ -5,6 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from .._base.inputs import real_array, returned_vector
 from .._base.space import Space
 from .._base.status import Stop
@@ -19,7 +21,9 @@ class Point:
     x: Vector
     f: float
     g: Vector
-    gnorm: float
+    gnorm: float  # of the projected gradient
+    projected: Vector  # g, less the entries that a bound bears
+    returned: Vector  # g as the user gave it. In `g`, the fixed unknowns' entries are zero.
 
 
 class Objective:
@@ -75,13 +79,33 @@ class Objective:
         with self._timings.stage("objective"):
             return returned_vector(self._jac(x.copy(), *self._args), self._space, "jac").copy()
 
+    def _cleaned(self, g: Vector) -> Vector:
+        return g if self._space.box is None else np.where(self._space.box.fixed, 0.0, g)
+
     def change(self, point: Point, move: Vector) -> Vector:
-        """Of the gradient, over a short move."""
-        return self.gradient(point.x + move) - point.g
+        """Of the gradient, over a short move. Unknowns without room are moved the other way instead."""
+
+        def over(move: Vector) -> Vector:
+            return self._cleaned(self.gradient(self._space.moved(point.x, move))) - point.g
+
+        if (box := self._space.box) is not None:
+            low, high = box.room(point.x)
+            blocked = ((move < low) | (move > high)) & ~box.fixed
+            if self._space.any(bool(blocked.any())):
+                return over(move * ~blocked) - over(-move * blocked)
+        return over(move)
+
+    def value_along(self, point: Point, d: Vector) -> tuple[Vector, float]:
+        """x + d within the bounds, and f there."""
+        x = self._space.moved(point.x, d)
+        return x, self.value(x)
 
     def point(self, x: Vector, f: float) -> Point:
-        g = self.gradient(x)
-        point = Point(x, f, g, self._space.gradient_norm(g))
+        space, returned = self._space, self.gradient(x)
+        g = projected = self._cleaned(returned)
+        if space.box is not None:
+            projected = np.where(space.box.holds(x, g) & np.isfinite(g), 0.0, g)
+        point = Point(x, f, g, space.gradient_norm(projected), projected, returned)
         if math.isfinite(point.gnorm) and (self.best is None or f <= self.best.f):
             self.best = point
         return point

@@ -42,6 +42,7 @@ class Scaling:
         space, is_new = self._space, self._scales is None
         if space.metric or is_petsc(H.matrix):
             return space
+        H = H.whole if H.whole and H.matrix is not None and H.added is None else H
         if H.matrix is None:
             self._looks += 1
             is_resting = is_new and self._looks.bit_count() > 1  # the pauses between looks double
@@ -77,6 +78,7 @@ class Scaling:
 
         Rows also differ where curvature fades. Steps must not grow there, so that is no matter of units.
         """
+        H = H.whole or H
         if H.matrix is not None and not self._differ(abs(H.diagonal), _SHARE):
             return None
         if (roots := self.space_for(H, 0.0).roots) is None:

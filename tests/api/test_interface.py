@@ -112,7 +112,6 @@ def test_scipy_callbacks():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"bounds": [(0, 1)] * 2}, "bounds"),
         ({"constraints": {"type": "eq", "fun": sum}}, "constraints"),
         ({"constraints": [optimize.LinearConstraint([1, 1], 0, 1)]}, "constraints"),
         ({"hess": optimize.BFGS()}, "hess must be a function"),

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_info
 
 from problems import CATALOGUE
 from sparse_mnewton._base import memory
-from sparse_mnewton._base.operator import OperatorReader
+from sparse_mnewton._base.reader import OperatorReader
 from sparse_mnewton._base.space import Space
 from sparse_mnewton._direction.amg import AmgSolver
 from sparse_mnewton._direction.auto import AutoSolver

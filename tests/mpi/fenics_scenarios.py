@@ -9,7 +9,6 @@ from mpi4py import MPI
 from sparse_mnewton import check_derivatives, minimize
 
 comm = MPI.COMM_WORLD
-MULTIGRID_DRIFT = 1e-3  # how far a rough solve may move a Dirichlet value
 
 
 def largest(v):
@@ -72,14 +71,14 @@ def dolfinx():
     points = cube.u.function_space.tabulate_dof_coordinates()[: cube.x0.size // 3]
     fixed = np.repeat(np.isclose(abs(points[:, 2] - 0.5), 0.5), 3)
     rigid = PETSc.NullSpace().createRigidBody(PETSc.Vec().createWithArray(points.ravel(), bsize=3, comm=comm))
-    for options, solver, drift in [
-        ({"linear_solver": "cholmod"}, "petsc:preonly+cholesky", 0),
-        ({"near_nullspace": cube.rigid_modes}, "petsc:cg+gamg", MULTIGRID_DRIFT),
-        ({"near_nullspace": rigid}, "petsc:cg+gamg", MULTIGRID_DRIFT),
+    for options, solver in [
+        ({"linear_solver": "cholmod"}, "petsc:preonly+cholesky"),
+        ({"near_nullspace": cube.rigid_modes}, "petsc:cg+gamg"),
+        ({"near_nullspace": rigid}, "petsc:cg+gamg"),
     ]:
         result = minimize(**problem, **options)
         assert result.success and result.linear_solver == solver
-        assert largest((result.x - cube.x0)[fixed]) <= drift
+        assert largest((result.x - cube.x0)[fixed]) == 0
         assert largest(result.x - expected) <= 1e-6 + 2 * drift
         assert result.fun == pytest.approx(cube.fun(expected), abs=1e-10 + drift)
 

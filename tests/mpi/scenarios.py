@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from scipy import linalg, sparse
+from scipy.optimize import Bounds
 from scipy.sparse.linalg import LinearOperator
-from support import laplacian, problem, quartic, solve, tridiagonal
+from support import laplacian, problem, quadratic, quartic, solve, tridiagonal
 
 from sparse_mnewton import Status, check_derivatives, extreme_eigenvalues, minimize
 
@@ -246,6 +247,34 @@ def petsc():
     assert spread(CONVEX, rows, hess=hess).status == Status.NON_FINITE
     with pytest.raises(ValueError, match="symmetric"):
         spread(CONVEX, rows, hess=lambda x: mat(sparse.triu(laplacian(24)), rows))
+
+
+def bounds():
+    lower, upper = np.full(N, -0.15), np.where(np.arange(N) < 200, np.inf, 0.1)
+    lower[::50] = upper[::50] = 0.05
+    bowl = quartic(laplacian(24), np.sin(np.arange(N) / 40) / 10)
+    for rows in (own(), own(empty_rank=True)):
+        box = Bounds(lower[rows], upper[rows])
+        for p in (bowl, quartic(laplacian(24) - 0.05 * sparse.eye_array(N), -bowl.jac(bowl.x0))):
+            expected = solve(p, bounds=Bounds(lower, upper))
+
+            def as_mat(x, p=p, rows=rows):
+                return mat(p.hess(whole(x)), rows)
+
+            for options in (
+                {},
+                {"hess": None},
+                {"metric": sliced(MASS, rows)},
+                {"hess": as_mat},
+                {"hess": as_mat, "linear_solver": "cholmod", "metric": mat(MASS, rows)},
+            ):
+                result = spread(p, rows, bounds=box, **options)
+                assert result.success and whole(result.x) == pytest.approx(expected.x, abs=1e-7)
+                assert np.array_equal(whole(result.active_mask), expected.active_mask)
+        hill = quadratic(-sparse.eye_array(N), np.zeros(N))
+        assert (spread(hill, rows, bounds=Bounds(0, 1)).x == 1).all()
+    with pytest.raises(ValueError, match="index 0"):
+        spread(bowl, own(), bounds=Bounds(float(is_last), 0.5))
 
 
 def crash():

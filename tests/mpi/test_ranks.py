@@ -52,7 +52,7 @@ def passes(ranks, *arguments):
 
 
 @every_size
-@pytest.mark.parametrize("group", ["products", "collective", "derivatives", "petsc"])
+@pytest.mark.parametrize("group", ["products", "collective", "derivatives", "petsc", "bounds"])
 def test_scenarios(ranks, group):
     assert "finished" in passes(ranks, "tests/mpi/scenarios.py", group)
 

@@ -11,7 +11,7 @@ from sparse_mnewton import minimize
 
 skfem = pytest.importorskip("skfem")
 
-from examples import buckling, optimal_control, permeability  # noqa: E402
+from examples import buckling, limited_control, obstacle, optimal_control, permeability  # noqa: E402
 
 COARSE, FINE = 12, 120  # nodes along a side: a hundredfold growth in unknowns
 
@@ -26,7 +26,7 @@ def solve(problem_class, side, grading):
     return problem, result
 
 
-@pytest.mark.parametrize("example", [optimal_control, permeability, buckling])
+@pytest.mark.parametrize("example", [optimal_control, permeability, buckling, obstacle, limited_control])
 def test_script_draws_its_picture(example, tmp_path, monkeypatch):
     image = pytest.importorskip("matplotlib.image")
     monkeypatch.setattr(sys, "argv", [example.__file__, "200", str(tmp_path / "picture.png")])
@@ -105,3 +105,15 @@ def test_rigid_modes_cost_no_energy_away_from_the_clamps():
     inside = abs(beam.basis.doflocs[0, beam.free] - buckling.LENGTH / 2) < buckling.LENGTH / 2 - 1
     assert np.linalg.matrix_rank(beam.rigid_modes) == 3
     assert abs(forces[inside]).max() < 1e-11
+
+
+def test_a_limited_control_is_the_projection_of_its_adjoint_on_any_mesh():
+    results = []
+    for side in (COARSE, FINE):
+        p, limits = limited_control.Heating(side**2), limited_control.LIMITS
+        result = minimize(p.fun, p.x0, jac=p.jac, hessp=p.hessp, metric=p.metric, bounds=limits)
+        unlimited = result.x - result.jac / (limited_control.ALPHA * p.metric.diagonal())
+        assert result.success and set(result.active_mask) == {-1, 0, 1}
+        assert result.x == pytest.approx(np.clip(unlimited, limits.lb, limits.ub), abs=1e-4)
+        results.append(result)
+    assert results[1].nit <= 2 * results[0].nit and results[1].nhessp <= 2 * results[0].nhessp

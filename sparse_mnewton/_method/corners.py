@@ -1,0 +1,52 @@
+"""Negative curvature that leads off bounds whose multipliers are zero."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._base.operator import Operator
+from .._base.space import Space
+from .._base.types import Mask
+from .._problem.objective import Point
+from .step import Step
+
+_TESTS = 12  # faces. To try them all is NP-hard, and these cover a few such bounds in full.
+
+
+def off_weak_bounds(
+    H: Operator, space: Space, point: Point, tolerance: float, test: Callable[[Operator], Step | None]
+) -> Step | None:
+    """A way down that also frees unknowns whose multipliers are within the `tolerance`.
+
+    `test` looks for negative curvature on a face. Its direction may lead through bounds, either way round.
+    It is then cut back to them, and failing that, the unknowns that it would push through are held again.
+    """
+    box, whole = space.box, H.whole
+    if box is None or whole is None or H.free is None:
+        return None
+    on_lower, on_upper = point.x == box.lower, point.x == box.upper
+    weak = ~H.free & (on_lower != on_upper) & (abs(point.g) <= tolerance)
+    pending: list[Mask] = [weak]
+    for _ in range(_TESTS):
+        pending = [each for each in pending if space.any(bool(each.any()))]
+        if not pending:
+            break
+        freed = pending.pop()
+        wider = whole.restricted(H.free | freed, space)
+        with space.on_face(wider.free):
+            escape = test(wider)
+        if escape is None:
+            continue
+        ways = []
+        for d in (escape.direction, -escape.direction):
+            blocked = (on_lower & (d < 0)) | (on_upper & (d > 0))
+            d = np.where(blocked, 0.0, d)
+            if size := space.length(d):
+                d *= escape.size / size
+                ways.append((space.dot(d, wider(d)), d))
+            pending.append(freed & ~blocked)
+        bend, d = min(ways, key=lambda way: way[0])
+        if bend < 0:
+            return replace(escape, direction=d, slope=min(space.dot(point.g, d), 0.0), bend=bend)
+    return None

@@ -1,0 +1,35 @@
+"""Unknowns that a finite-element code has fixed without saying so."""
+
+import numpy as np
+
+from .._base.operator import Operator
+from .._base.space import Space
+from .._base.types import Mask
+from .objective import Point
+
+
+class DirichletRows:
+    """An unknown with a zero gradient and an identity row has a zero Newton step.
+
+    Multigrid, a metric or a random vector would move it all the same, so the stages must leave it out.
+    """
+
+    def __init__(self, space: Space) -> None:
+        self._space = space
+        self._suspects: Mask | None = np.ones(space.size, dtype=bool)  # None once there are no more
+
+    def find(self, H: Operator, point: Point) -> Mask | None:
+        """Those that have been so at every Hessian. It takes a product for as long as there are any."""
+        space, found = self._space, self._suspects
+        if found is not None:
+            found = found & (point.g == 0)
+            if H.free is not None:
+                found &= H.free
+        if found is not None and H.rescale is None and space.any(bool(found.any())):
+            v = space.rng.uniform(1, 2, space.size)
+            diagonal = 1.0 if H.matrix is None else H.diagonal
+            found &= (H(v) == diagonal * v) & (diagonal > 0)
+            self._suspects = found if space.any(bool(found.any())) else None
+        else:
+            self._suspects = None
+        return self._suspects
