@@ -12,7 +12,7 @@ def _fixed_forcing(forcing: Any, *_: Any) -> None:
 
 ABLATIONS: dict[str, tuple[str, Any]] = {
     "secant steps": ("_method.secant._MOST", 0),
-    "scaling of the shift": ("_problem.scaling._SPREAD", math.inf),
+    "scaling of the shift": ("_problem.scaling.Scaling._differ", lambda *_: False),
     "the identity's turns": ("_method.turns._FIRST", math.inf),
     "look ahead": ("_method.lookahead._CUT", 0.0),
     "damping": ("_method.control.StepControl.damped", lambda self, H, point: H),
@@ -22,7 +22,7 @@ ABLATIONS: dict[str, tuple[str, Any]] = {
     "buying exact solves": ("_direction.auto_sparse.SparseAutoSolver._buy_exactness", lambda *_: None),
     "adaptive forcing": ("_method.forcing.Forcing.update", _fixed_forcing),
     "aiming at the last solve": ("_method.forcing._NEARLY", math.inf),
-    "springs": ("_method.faces._LAYERS", math.inf),
+    "springs": ("_method.springs.Springs.soften", lambda *_: None),
     "units": ("_problem.scaling.Scaling.units", lambda *_: None),
     "recycling": ("_direction.recycle._DIRECTIONS", 0),
 }

@@ -6,8 +6,6 @@ from contextvars import ContextVar
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
 from .._base.box import Box
 from .._base.inputs import start_vector
 from .._base.mpi import open_space
@@ -196,12 +194,12 @@ def minimize(
         space.allocate(x.size, seed)
         if space.n == 0:
             raise ValueError("x0 is empty. It needs at least one entry.")
-        if box is not None and space.any(bool(np.isfinite(box.lower).any() or np.isfinite(box.upper).any())):
+        if box is not None and space.any(bool((box.fixed | box.limited).any())):
             if options.paper:
                 raise ValueError(
                     'rule="paper" is for unconstrained problems. Use the default rule with bounds.'
                 )
-            space.box, x = box, box.clip(x)
+            space.box, x, space.has_limits = box, box.clip(x), space.any(bool(box.limited.any()))
         space.deadline = space.started + options.max_time
         if metric is not None:
             space.metric = read_metric(metric, space, metric_inverse)

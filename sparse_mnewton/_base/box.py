@@ -17,6 +17,10 @@ class Box:
     def fixed(self) -> Mask:
         return self.lower == self.upper
 
+    @property
+    def limited(self) -> Mask:
+        return (np.isfinite(self.lower) | np.isfinite(self.upper)) & ~self.fixed
+
     def clip(self, x: Vector) -> Vector:
         return np.clip(x, self.lower, self.upper)
 

@@ -50,6 +50,7 @@ class Space:
         self.deadline = math.inf
         self.metric: Metric | None = None
         self.box: Box | None = None
+        self.has_limits = False  # whether any bound is more than a way to fix an unknown
         self.face = Face()
         self.units: Vector | None = None  # of the unknowns, where they are seen to differ
 

@@ -27,6 +27,7 @@ _PATIENCE = (
 )
 _CALM = 3  # systems in a row that needed no shift and met no radius. Accuracy buys nothing for the others.
 _AHEAD, _AHEAD_UNEVEN = 2, 20  # steps that are expected at the start
+_FACES = 5  # in a step within bounds. Each needs a factor of its own, while CG starts from the last.
 _UNEVEN = 1e3  # a diagonal that varies more marks a hard problem, on which a small residual means little
 _TINY, _TINY_ITERATIONS = 1000, 100  # unknowns, up to which Python's overhead makes CG cost as much as this
 
@@ -169,7 +170,8 @@ class SparseAutoSolver(Dispatcher):
         ahead = _AHEAD_UNEVEN if 0 < _UNEVEN * diagonal.min() < diagonal.max() else _AHEAD
         per_step = costs.step + self._rough_cost / max(steps, 1)
         worth = max(_SAVING, (steps + ahead) / _PATIENCE) * per_step - costs.step
-        self._buy_factor(system, costs, (steps + ahead) * per_step, worth)
+        faces = _FACES if system.space.has_limits and not self._is_narrow(system) else 1
+        self._buy_factor(system, costs, (steps + ahead) * per_step / faces, worth / faces)
 
     def _buy_factor(self, system: System, costs: Costs, outlook: float, worth: float | None = None) -> bool:
         """The analysis must be repaid by the `outlook`, and one factorisation by what it is `worth`."""

@@ -6,6 +6,7 @@ took past a bound, and frees those that it pulls off theirs (Hintermüller, Ito 
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,22 +16,16 @@ from .._direction.stage import DirectionStage
 from .._direction.system import Goal, Indefinite, Solution, System
 from .._problem.objective import Point
 from .linesearch import SUFFICIENT
+from .springs import Springs
 
 Sides = NDArray[np.int8]  # −1 for an unknown on its lower bound, 1 on its upper, and 0 for a free one
 
 _FACES, _FACES_SHIFTED = 50, 4  # for one Hessian. A shifted model is not worth solving well.
 _PATIENCE = 3  # faces without a better point. Such changes can cycle, so from then on each must descend.
-_TOLERANCE = 0.05  # of a solve on a face that may not be the last
+_TOLERANCE = 0.1  # of a solve on a face that may not be the last
 _NEARLY = 1e-9  # of its room, by which a step may miss a bound and still land on it
 _FINAL = 1e-4  # the tolerance of a last step. That may miss by as much, since no later one would land it.
 _HALVINGS = 30  # of a projected search, each of which costs a product
-
-# On a mesh, each face frees only the outer layer of a contact set. Springs in place of the bounds let the
-# pull spread over as many layers as it must free, and are stiffened until they are as good as rigid.
-_LAYERS = 3  # up to which freeing them one by one is as quick
-_STIFFEN = 4  # which halves the depth that the pull reaches
-_RIGID = 0.3  # of the diagonal: a spring that lets it reach no second layer
-_SOFTENINGS = 2  # for one Hessian
 
 
 @dataclass(frozen=True)
@@ -59,7 +54,7 @@ class BoxProblem:
         self._free = np.ones(point.x.size, dtype=bool) if H.free is None else H.free
         # Fixed unknowns are never freed, nor those that the face holds without a bound.
         self._stuck = ~self._free & ((self._low == 0) == (self._high == 0))
-        self._first = self._size(point.projected)
+        self._first, self._faces = self._size(point.projected), _FACES_SHIFTED if system.shift else _FACES
 
     def solve(self, first: Solution) -> BoxStep:
         """From the solution on the present face."""
@@ -72,100 +67,78 @@ class BoxProblem:
         if is_inside and not space.any(bool(self._pulled(side, now.r).any())):
             return BoxStep(first, space.face.free)
 
-        best = self._at(np.zeros(d.size), self._g)
-        best, last, free = self._change_faces(now, side, first, best)
-        if not best.value < 0:
-            best = self._descend(best, first.vector)
+        self._last, self._best = BoxStep(first, space.face.free), self._at(np.zeros(d.size), self._g)
+        try:
+            if not self._exchange(now, side):
+                self._descend()
+        except Indefinite:  # the next iteration will start on that face, and shift for it
+            self._last = BoxStep(replace(self._last.solution, again=None), None)
+        best = self._best if self._best.value < 0 else self._search(self._best, first.vector)
         residual = self._residual(best)
-        finished = residual <= self._goal.tol
-        solution = replace(
-            last, vector=best.d, residual=residual, decrease=-best.value, finished=finished, definite=False
-        )
-        return BoxStep(solution, free)
+        step = replace(self._last.solution, vector=best.d, residual=residual, decrease=-best.value)
+        return BoxStep(replace(step, finished=residual <= self._goal.tol, definite=False), self._last.free)
 
-    def _change_faces(
-        self, now: Candidate, side: Sides, last: Solution, best: Candidate
-    ) -> tuple[Candidate, Solution, Mask | None]:
-        """The best point that was met, with the last solve and its face."""
-        space, free, origin = self._space, self._space.face.free, best
-        spring, softenings, failures = math.inf, 0, 0
-        for face in range(_FACES_SHIFTED if self._system.shift else _FACES, -1, -1):
-            if failures >= _PATIENCE:
-                base = best if best is not origin else self._descend(origin, -self._g)
-                inside = self._descend(base, now.d - base.d)
-            else:
-                d = self._landed(now.d, last)
-                inside = self._at(d) if space.any(bool((d != now.d).any())) else now
-            if inside.value < best.value:
-                best, failures = inside, failures if failures >= _PATIENCE else 0
-            elif failures >= _PATIENCE:
-                break
-            else:
-                failures += spring == math.inf
-            if not face or last.cut or (best is not origin and self._residual(best) <= self._goal.tol):
-                break
+    def _is_done(self) -> bool:
+        is_solved = self._best.value < 0 and self._residual(self._best) <= self._goal.tol
+        return is_solved or self._faces <= 0 or self._last.solution.cut
 
-            if failures >= _PATIENCE:
-                now, spring, is_new = best, math.inf, True
-                side = self._sides(now.d)
-                side[self._pulled(side, now.r)] = 0
+    def _exchange(self, now: Candidate, side: Sides) -> bool:
+        """Change many bounds at once. False if that has ceased to find better points."""
+        space, springs, failures = self._space, Springs(self._space), 0
+        is_mesh = self._whole.matrix is not None or not space.has_user_metric  # a reduced Hessian is none
+        while failures < _PATIENCE:
+            d = self._landed(now.d, self._last.solution)
+            inside = self._at(d) if space.any(bool((d != now.d).any())) else now
+            if inside.value < self._best.value:
+                self._best, failures = inside, 0
             else:
-                pulled = self._pulled(side, now.r)
-                changed = np.where(side == 0, self._sides(now.d), side * ~pulled).astype(np.int8)
-                is_new = space.any(bool((changed != side).any()))
-                if spring < math.inf:
-                    spring = math.inf if not is_new or _STIFFEN * spring > _RIGID else _STIFFEN * spring
-                elif softenings < _SOFTENINGS and (layers := self._layers(side, pulled, now.r)) > _LAYERS:
-                    spring, softenings = layers**-2, softenings + 1
-                side = changed
-            try:
-                now, last, free = self._solve_on(side, spring, now, is_new)
-            except Indefinite:  # the next iteration will start on that face, and shift for it
-                return best, replace(last, again=None), free
-        return best, last if spring == math.inf else replace(last, again=None), free
+                failures += springs.are_rigid
+            if self._is_done():
+                return True
+            pulled = self._pulled(side, now.r)
+            changed = np.where(side == 0, self._sides(now.d), side * ~pulled).astype(np.int8)
+            is_new = space.any(bool((changed != side).any()))
+            if not springs.are_rigid:
+                springs.stiffen(not is_new)
+            elif is_mesh:
+                springs.soften(
+                    abs(now.r) / np.sqrt(self._diagonal), pulled, (side != 0) & ~(pulled | self._stuck)
+                )
+            if failures < _PATIENCE:
+                side, now = changed, self._solve_on(changed, springs.stiffness, now, is_new)
+        return False
 
-    def _solve_on(
-        self, side: Sides, spring: float, now: Candidate, is_new: bool
-    ) -> tuple[Candidate, Solution, Mask]:
+    def _descend(self) -> None:
+        """Projected searches towards the minimiser on the best point's face (Moré and Toraldo, 1991)."""
+        while not self._is_done():
+            base, side = self._best, self._sides(self._best.d)
+            side[self._pulled(side, base.r)] = 0
+            self._best = self._search(base, self._solve_on(side, math.inf, base, True).d - base.d)
+            if self._best is base:
+                return
+
+    def _solve_on(self, side: Sides, spring: float, now: Candidate, is_new: bool) -> Candidate:
         """The model's minimiser, with the unknowns of each `side` held on their bounds or tied to them."""
         space, held, added = self._space, side != 0, self._added
+        self._faces -= 1
         bound = np.where(side < 0, self._low, np.where(side > 0, self._high, now.d))
         if spring == math.inf:
             free, start = ~held, self._at(bound) if space.any(bool((bound != now.d).any())) else now
             b = -start.r
         else:
-            free, start, springs = ~self._stuck, now, spring * self._diagonal() * held
+            free, start, springs = ~self._stuck, now, spring * self._diagonal * held
             b, added = springs * (bound - now.d) - now.r, springs if added is None else springs + added
+        if not (size := self._size(b * free)):
+            return start
         H = self._whole.restricted(free, space) if space.any(not free.all()) else self._whole
-        H = H if added is None else H.plus_diagonal(added)
+        system = replace(self._system, hessian=H if added is None else H.plus_diagonal(added))
+        tol = _TOLERANCE if is_new else min(_TOLERANCE, self._goal.tol * self._first / size / 2)
         with space.on_face(free):
-            size = self._size(space.confine(b))
-            if not size:
-                return start, Solution(start.d), free
-            system = replace(self._system, hessian=H)
-            solution = self._solver.solve(
-                system,
-                b,
-                replace(
-                    self._goal,
-                    tol=_TOLERANCE if is_new else min(_TOLERANCE, self._goal.tol * self._first / size / 2),
-                ),
-            )
-        return self._at(start.d + solution.vector), solution, free
+            solution = self._solver.solve(system, b, replace(self._goal, tol=tol))
+        self._last = BoxStep(solution if spring == math.inf else replace(solution, again=None), free)
+        return self._at(start.d + solution.vector)
 
-    def _layers(self, side: Sides, pulled: Mask, r: Vector) -> float:
-        """How many layers the pull will free: it must overcome what each of them bears."""
-        if self._space.has_user_metric and self._whole.matrix is None:
-            return 0.0  # a reduced Hessian is no mesh
-        force = abs(r) / np.sqrt(self._diagonal())
-        bearing = (side != 0) & ~pulled & ~self._stuck
-        count, pull, others = self._space.sum(pulled.sum(), force[pulled].sum(), bearing.sum())
-        if not (pull and others):
-            return 0.0
-        pull /= count
-        (logs,) = self._space.sum(np.log(np.maximum(force[bearing] / pull, 1 / others)).sum())
-        return math.exp(-logs / others)
-
+    @cached_property
     def _diagonal(self) -> Vector:
         """Of H + μM, roughly."""
         roots, H = self._space.roots, self._whole
@@ -175,9 +148,9 @@ class BoxProblem:
         diagonal = abs(H.diagonal) + (0.0 if self._space.has_user_metric else self._system.shift * weights)
         return np.where(diagonal > 0, diagonal, self._space.max_abs(diagonal) or 1.0)
 
-    def _descend(self, base: Candidate, direction: Vector) -> Candidate:
+    def _search(self, base: Candidate, direction: Vector) -> Candidate:
         """A projected search, along the steepest descent if the direction is of no use."""
-        steepest = -self._projected(base) / self._diagonal()
+        steepest = -self._projected(base) / self._diagonal
         for d in (direction, steepest):
             for halving in range(_HALVINGS):
                 trial = self._at(np.clip(base.d + 0.5**halving * d, self._low, self._high))

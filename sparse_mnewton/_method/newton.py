@@ -63,7 +63,7 @@ class Run:
             space, self._eigen, self._rule, self._solver, options.precise, frugal, timings
         )
         self._curvature = NegativeCurvature(
-            space, self._eigen, self._solver, rivals=not (frugal or options.paper or space.box)
+            space, self._eigen, self._solver, rivals=not (frugal or options.paper or space.has_limits)
         )
         self._control = StepControl(space, start, may_damp=not options.precise)
         self._look_ahead = LookAhead(objective, space)

@@ -201,7 +201,7 @@ class Stepper:
         self._inside = None if space is self._space else self._unscaled(H, spectrum, d, curvature * squared)
         self._struggles = solution.work > _STRUGGLE or solution.cut or space is not self._space
         free = space.face.free
-        if space.box is not None:
+        if space.has_limits:
             with self._timings.stage("direction"):
                 within = BoxProblem(system, point, self._solver, goal, spectrum.norm).solve(solution)
             solution, free = within.solution, within.free

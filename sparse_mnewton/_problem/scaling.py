@@ -8,6 +8,7 @@ from .._base.space import Space
 from .._base.types import LinearMap, Vector
 
 _SPREAD = 1e3  # between rows, below which one shift suits them all and is the steadier choice
+_SPREAD_IN_BOX = 10.0  # the same within bounds, which concave unknowns would reach one size of row at a time
 _SHARE = 0.02  # of the rows must be that small. Fewer may be the noise of probing, and hold nothing up.
 _FIRST_SWEEPS, _SWEEPS = 8, 2  # each halves the logarithm of the imbalance; later ones start from the last
 _BALANCED = 1.0  # the logarithm of an imbalance that is not worth a sweep
@@ -49,7 +50,7 @@ class Scaling:
             if not self._may_probe or (is_resting and not thorough):
                 return space
             rows, sweeps = self._probed_rows(H), _FIRST_SWEEPS if thorough else 1
-        elif thorough and is_new and not self._differ(abs(H.diagonal), 0.0) and H.diagonal.all():
+        elif thorough and is_new and not self._differ(abs(H.diagonal), 0.0, _SPREAD) and H.diagonal.all():
             return space
         else:
             rows = (H.pattern.filled(abs(H.matrix.data)) if H.pattern else abs(H.matrix)).dot
@@ -58,7 +59,8 @@ class Scaling:
         s = np.ones(space.size) if self._scales is None else self._scales
         for sweep in range(_FIRST_SWEEPS if is_new else sweeps):
             sizes = s * rows(s)
-            if is_new and sweep == 0 and not self._differ(sizes, 0.0 if thorough else _SHARE):
+            spread = _SPREAD_IN_BOX if space.has_limits and H.matrix is not None and not thorough else _SPREAD
+            if is_new and sweep == 0 and not self._differ(sizes, 0.0 if thorough else _SHARE, spread):
                 return space
             sizes[sizes == 0] = 1
             s = s / np.sqrt(sizes)
@@ -79,7 +81,7 @@ class Scaling:
         Rows also differ where curvature fades. Steps must not grow there, so that is no matter of units.
         """
         H = H.whole or H
-        if H.matrix is not None and not self._differ(abs(H.diagonal), _SHARE):
+        if H.matrix is not None and not self._differ(abs(H.diagonal), _SHARE, _SPREAD):
             return None
         if (roots := self.space_for(H, 0.0).roots) is None:
             return None
@@ -94,8 +96,8 @@ class Scaling:
         spreads = [sums[i + 2] - sums[i] ** 2 / max(count, 1) for i in (0, 1)]
         return _EVENED**2 * spreads[1] < spreads[0]
 
-    def _differ(self, sizes: Vector, share: float) -> bool:
-        small = (sizes > 0) & (_SPREAD * sizes < self._space.max_abs(sizes))
+    def _differ(self, sizes: Vector, share: float, spread: float) -> bool:
+        small = (sizes > 0) & (spread * sizes < self._space.max_abs(sizes))
         return self._space.sum(float(small.sum()))[0] > share * self._space.n
 
     def _probed_rows(self, H: Operator) -> LinearMap:

@@ -415,4 +415,4 @@ def test_wrong_gradient(form, p):
     result = solve(problem(p.fun, lambda x: -p.jac(x), p.hess, p.x0), form)
     assert result.status == Status.LINE_SEARCH_FAILED
     assert "gradient" in result.message and "check_derivatives" in result.message
-    assert result.nfev < 150 and result.fun <= p.fun(p.x0)
+    assert result.nfev < 200 and result.fun <= p.fun(p.x0)

@@ -79,8 +79,8 @@ def dolfinx():
         result = minimize(**problem, **options)
         assert result.success and result.linear_solver == solver
         assert largest((result.x - cube.x0)[fixed]) == 0
-        assert largest(result.x - expected) <= 1e-6 + 2 * drift
-        assert result.fun == pytest.approx(cube.fun(expected), abs=1e-10 + drift)
+        assert largest(result.x - expected) <= 1e-6
+        assert result.fun == pytest.approx(cube.fun(expected), abs=1e-10)
 
     # The modes are those of no energy: the unstrained, unconstrained stiffness annihilates them.
     cube.bcs = []
