@@ -15,7 +15,18 @@ from sparse_mnewton._base.types import Vector
 from . import adapters, tao
 from .referee import Budget, Problem, Referee, stationarity
 
-__all__ = ["SOLVERS", "Budget", "Outcome", "Problem", "Referee", "Solver", "play", "run", "tolerance"]
+__all__ = [
+    "SOLVERS",
+    "Budget",
+    "Outcome",
+    "Problem",
+    "Referee",
+    "Solver",
+    "play",
+    "run",
+    "stationarity",
+    "tolerance",
+]
 
 
 @dataclass(frozen=True)

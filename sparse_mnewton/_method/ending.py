@@ -73,7 +73,7 @@ class Ending:
             return Saddle(escape, None) if escape else None
         if H.noise > _CRUDE and point.gnorm > _VANISHING * max(stopping.first_gradient, 1.0):
             return replace(found, is_near=False, reason="differences of the gradient are too crude to go by")
-        if found.last and found.last.step.is_proof and found.leeway == np.inf:
+        if found.is_proof:
             spectrum = self._stepper.estimate(H, self._space)
             with self._timings.stage("eigen"):
                 self._curvature.report(H, spectrum)

@@ -19,6 +19,8 @@ from .stepper import Stepper
 LEAST_LEFT = 1e-6  # of a step: the least error that it is believed to leave
 _ACCURATE = 1e-4  # the residual of the test's solve, until H proves too ill-conditioned for it
 _CONFIRMED = 1e-3  # of the gradient. A step that leaves less shows that convergence is fast.
+_SETTLED_F = 1e-8  # of f. A step that gains more shows that unknowns near zero may be all that matter.
+_LENIENT = 0.1  # for a few unknowns, among which a solve's residual may happen to be large
 _HELPS = 0.4  # of the slope. Newton's method leaves under 1/e on any power of x, and noise a half or more.
 _CLEARLY = 0.1  # of the gradient. One draw of noise is seldom that much smaller than the last.
 _SLIGHT = 1e-3  # of the unknowns' sizes: the most that noise may leave them in doubt
@@ -44,6 +46,7 @@ class Verdict:
     reason: str
     last: Trial | None = None  # the step that showed it, if that is fit to be taken
     is_near: bool = True  # False where the noise is too great for a success
+    is_proof: bool = False  # whether a factor of H itself gave that step, which shows H to be definite
     leeway: float = math.inf  # the largest ‖H⁻¹‖ for which the residual of that step can hide no longer one
 
 
@@ -79,7 +82,7 @@ class Evidence:
         if plain and (verdict := self._by_step(space, point, plain, resolution, noise, doubt)):
             return verdict
 
-        error = gradient_noise(self._objective, space, point, resolution.greater)
+        error = gradient_noise(self._objective, space, point, resolution.rounding)
 
         def is_noise(trial: Trial) -> bool:
             step, d = trial.step, trial.step.direction
@@ -139,21 +142,34 @@ class Evidence:
         step, d = trial.step, trial.step.direction
         if not step.is_complete or ((step.residual or doubt) and self._tol < max(TIGHT, doubt * _ACCURATE)):
             return None
-        before, after = space.dots((abs(d), abs(point.g)), (abs(d), abs(trial.end.projected)))
-        left, share = after / (before or math.inf), space.max_abs(d / resolution.greater)
-        is_small = left <= _CONFIRMED and space.max_abs(d / resolution.small) <= 1
+        # Unknowns that pass only for being near zero must show their own convergence, unhidden by the rest.
+        near_zero = d * (abs(d) > resolution.own)
+        left = max(_left(space, point, trial, d), _LENIENT * _left(space, point, trial, near_zero))
+        share = space.max_abs(d / resolution.greater)
+        small = resolution.small if -step.slope <= _SETTLED_F * abs(point.f) else resolution.own
+        is_small = left <= _CONFIRMED and space.max_abs(d / small) <= 1
         excess = space.max_abs(d / resolution.rounding)
         # Where the step is taken, what counts is the error that it leaves.
         leaves_rounding = self._takes_steps and excess * max(left, LEAST_LEFT) <= 1
         if excess > 1 and not ((is_small or leaves_rounding) and self._is_sound(point, trial, noise)):
             return None
+        lands = space.has_limits and space.any(
+            bool(((trial.end.projected == 0) & (point.projected != 0)).any())
+        )
         roots = 1.0 if space.roots is None else space.roots
         residual = max(step.residual, doubt) * _length(space, point.projected / roots)
         return Verdict(
             f"an accurate Newton step changes no unknown by more than {share:.1e} of its size",
-            trial if excess > 1 or trial.end.f <= point.f or trial.end.gnorm < point.gnorm else None,
+            trial if excess > 1 or lands else None,
+            is_proof=step.is_proof and not doubt,
             leeway=_length(space, roots * resolution.small) / residual if residual else math.inf,
         )
+
+
+def _left(space: Space, point: Point, trial: Trial, d: Vector) -> float:
+    """The share of the gradient that the step leaves, weighted by d so that units cancel."""
+    before, after = space.dots((abs(d), abs(point.g)), (abs(d), abs(trial.end.projected)))
+    return after / (before or math.inf)
 
 
 def _length(space: Space, v: Vector) -> float:

@@ -160,6 +160,7 @@ class Run:
         if isinstance(outcome, Trial):
             self._stopping.aim(point, outcome.step)
             self._advance(point, outcome.step, Found(1.0, outcome.end))
+            self._stopping.hurry(point, outcome.step)
             return True
         found = self._search(point, outcome.escape)
         if found.point is not None:

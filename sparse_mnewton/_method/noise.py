@@ -6,11 +6,11 @@ import numpy as np
 
 from .._base.operator import Operator
 from .._base.space import Space
-from .._base.types import EPS, Vector
+from .._base.types import Vector
 from .._problem.objective import Objective, Point
 
 _MARGIN = 10  # over a sample of noise, which is seldom that much smaller than another
-_JITTER = 10 * EPS  # of each unknown: enough to change how every sum of them is rounded
+_JITTER = 2  # times the rounding of x: enough to change how every sum of the unknowns is rounded
 _SAMPLES = 2, 8  # of the noise; and enough to leave no unlucky entry among millions
 _FAR_ABOVE = 1e3  # times a sample. No further one would reach such a gradient.
 _ZOOM = 30  # times a step. Over that length, noise shrinks to a few per cent while nonlinearity grows.
@@ -18,14 +18,14 @@ _MISFIT = 0.3  # of the predicted change in the gradient, above which the model 
 _POINTS, _ORDER = 10, 3  # differences of this order cancel a parabola, and a kink spoils under half of them
 
 
-def gradient_noise(objective: Objective, space: Space, point: Point, sizes: Vector) -> Vector | None:
+def gradient_noise(objective: Objective, space: Space, point: Point, rounding: Vector) -> Vector | None:
     """A bound on the error in evaluating g, if the last bits of x change each entry of g by about its size.
 
     It comes from fourth differences, which cancel all but noise even where those bits are a long way.
     """
     noise, response = np.zeros(space.size), np.zeros(space.size)
     for sample in range(1, _SAMPLES[1] + 1):
-        move = (point.x + _JITTER * sizes * space.random()) - point.x
+        move = (point.x + _JITTER * rounding * space.random()) - point.x
         far = objective.change(point, 2 * move)
         if space.max_abs(point.projected) > _FAR_ABOVE * space.max_abs(far) > 0:
             return None

@@ -25,15 +25,18 @@ class Resolution:
     small: Vector
     rounding: Vector
     greater: Vector
+    own: Vector  # what is small by the unknown's own sizes, even if it is near zero
 
     @classmethod
     def at(cls, x: Vector, start: Vector, space: Space, taken: bool = True) -> "Resolution":
         size, distance = abs(x), abs(x - start)
         rounding = np.maximum(LAST_DIGITS * distance, (LAST_DIGITS if x is start else _LAST_BITS) * size)
         rounding = _floored(rounding, 1.0, space)
+        share = _SETTLED if taken else _SETTLED_UNTAKEN
+        own = np.maximum(share * np.minimum(size, distance), rounding)
         size, distance = _floored(size, _SHARE, space), _floored(distance, _SHARE, space)
-        small = np.minimum(size, distance) * (_SETTLED if taken else _SETTLED_UNTAKEN)
-        return cls(np.maximum(small, rounding), rounding, np.maximum(size, distance))
+        small = np.minimum(size, distance) * share
+        return cls(np.maximum(small, rounding), rounding, np.maximum(size, distance), own)
 
 
 def _floored(sizes: Vector, share: float, space: Space) -> Vector:

@@ -116,6 +116,11 @@ class Stopping:
         if self.failure and not (usefully and self._idle <= 2 * _IDLE_STEPS):
             raise Stop(self.failure)
 
+    def hurry(self, point: Point, step: Step) -> None:
+        """After a step of the test's whose gain f cannot show, no line search could do better."""
+        if -step.slope <= self.noise(point) and self.gtol is None:
+            self._target = point.gnorm
+
     def escaped(self) -> None:
         """From a saddle, whose short steps say nothing of the end."""
         self._target = self._options.gtol or 0.0

@@ -104,8 +104,9 @@ class Differences:
         @cache
         def error(rung: int) -> float:
             self._space.poll()
-            self._step = first * _RUNG**rung
-            return math.inf if self._step > longest else self._error(point, signs * self.steps(point.x))
+            self._step = min(first * _RUNG**rung, longest)
+            is_repeat = first * _RUNG ** (rung - _LEAP) >= longest
+            return math.inf if is_repeat else self._error(point, signs * self.steps(point.x))
 
         best = 0
         if error(0) > min(enough, _WORST):
@@ -115,7 +116,7 @@ class Differences:
                 while _GOOD < error(best) < _USELESS and error(best + way) < error(best) / 2:
                     best += way
             self._attained = max(error(best) if error(best) < _USELESS else 0.0, _GOOD / _DRIFT)
-        self._step = first * _RUNG**best
+        self._step = min(first * _RUNG**best, longest)
         return error(best)
 
     def _change(self, point: Point, move: Vector, central: bool) -> Vector:

@@ -222,6 +222,20 @@ def test_a_saddle_in_an_unknown_of_another_unit(form, n):
 
 
 @forms
+@pytest.mark.parametrize("far", [1e3, 1e6, 1e9])
+def test_a_large_unknown_does_not_vouch_for_small_ones(form, far):
+    r = rosenbrock()
+    p = problem(
+        lambda x: np.hypot(x[0] - far, far / 1e6) * far / 1e6 + r.fun(x[1:]),
+        lambda x: np.append((x[0] - far) / np.hypot(x[0] - far, far / 1e6) * far / 1e6, r.jac(x[1:])),
+        lambda x: sparse.block_diag([[[(far / 1e6 / np.hypot(x[0] - far, far / 1e6)) ** 3]], r.hess(x[1:])]),
+        np.array([0, -1.2, 1]),
+    )
+    result = solve(p, form)
+    assert result.success and result.x == pytest.approx([far, 1, 1], rel=1e-4)
+
+
+@forms
 def test_a_solution_that_is_zero_in_most_places(form):
     b = np.where(np.arange(3000) == 1500, 1.0, 0.0)
     result = solve(quadratic(tridiagonal(3000, 2.5), b), form)
