@@ -20,8 +20,7 @@ from .sandbox import Sandbox
 _SIZES = (2500, 22_500, 202_500, 1_000_000)
 _PEERS = ("tao-tron", "tao-bnls-hypre", "ipopt", "l-bfgs-b")
 _SECONDS, _MEMORY, _GRACE = 30.0, 8e9, 10.0
-_WITH_SIZES = (2500, 22_500, 202_500, 1_000_000)
-_PEERS = 250_000  # unknowns, beyond which none finishes in that time
+_WITH_PEERS = 250_000  # unknowns, beyond which none finishes in that time
 
 
 def _interior(n: int) -> Any:

@@ -74,11 +74,11 @@ class Evidence:
         `step` may be one from a factor of H, and `noise` is that of f. The run `is_idle` unless its last
         iteration made progress.
         """
-        resolution = Resolution.at(point.x, self._start, space, self._takes_steps)
         tol = TIGHT if point.x is self._start else max(self._tol, TIGHT)  # a restart must pass in one step
         goal = Goal(tol, max(goal.radius, _ROOM * goal.reach), goal.reach)
         doubt = H.noise if H.noise > EPS else 0.0
         plain = self._try(point, step or self._stepper.within(space, H, point, goal), goal)
+        resolution = Resolution(point.x, self._start, space, self._takes_steps)
         if plain and (verdict := self._by_step(space, point, plain, resolution, noise, doubt)):
             return verdict
 
@@ -143,8 +143,8 @@ class Evidence:
         if not step.is_complete or ((step.residual or doubt) and self._tol < max(TIGHT, doubt * _ACCURATE)):
             return None
         # Unknowns that pass only for being near zero must show their own convergence, unhidden by the rest.
-        near_zero = d * (abs(d) > resolution.own)
-        left = max(_left(space, point, trial, d), _LENIENT * _left(space, point, trial, near_zero))
+        left = _LENIENT * _left(space, point, trial, d * (abs(d) > resolution.own))
+        left = max(left, _left(space, point, trial, d))
         share = space.max_abs(d / resolution.greater)
         small = resolution.small if -step.slope <= _SETTLED_F * abs(point.f) else resolution.own
         is_small = left <= _CONFIRMED and space.max_abs(d / small) <= 1
@@ -168,7 +168,8 @@ class Evidence:
 
 def _left(space: Space, point: Point, trial: Trial, d: Vector) -> float:
     """The share of the gradient that the step leaves, weighted by d so that units cancel."""
-    before, after = space.dots((abs(d), abs(point.g)), (abs(d), abs(trial.end.projected)))
+    weights = abs(d)
+    before, after = (space.dot(weights, abs(g)) for g in (point.g, trial.end.projected))
     return after / (before or math.inf)
 
 

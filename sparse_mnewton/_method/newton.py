@@ -158,6 +158,7 @@ class Run:
             return False
         self._stopping.check_limits()
         if isinstance(outcome, Trial):
+            self._stopping.check_ftol()
             self._stopping.aim(point, outcome.step)
             self._advance(point, outcome.step, Found(1.0, outcome.end))
             self._stopping.hurry(point, outcome.step)

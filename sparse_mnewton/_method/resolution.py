@@ -22,27 +22,46 @@ class Resolution:
     `rounding` goes by the `greater`.
     """
 
-    small: Vector
-    rounding: Vector
-    greater: Vector
-    own: Vector  # what is small by the unknown's own sizes, even if it is near zero
+    x: Vector
+    start: Vector
+    space: Space
+    taken: bool = True  # whether the step that is judged will be taken
 
-    @classmethod
-    def at(cls, x: Vector, start: Vector, space: Space, taken: bool = True) -> "Resolution":
-        size, distance = abs(x), abs(x - start)
-        rounding = np.maximum(LAST_DIGITS * distance, (LAST_DIGITS if x is start else _LAST_BITS) * size)
-        rounding = _floored(rounding, 1.0, space)
-        share = _SETTLED if taken else _SETTLED_UNTAKEN
-        own = np.maximum(share * np.minimum(size, distance), rounding)
-        size, distance = _floored(size, _SHARE, space), _floored(distance, _SHARE, space)
-        small = np.minimum(size, distance) * share
-        return cls(np.maximum(small, rounding), rounding, np.maximum(size, distance), own)
+    # These are made when they are asked for, as the largest problems have no memory to keep them.
 
+    @property
+    def rounding(self) -> Vector:
+        bits = LAST_DIGITS if self.x is self.start else _LAST_BITS
+        return self._floored(self._pick(np.maximum, bits, LAST_DIGITS), 1.0)
 
-def _floored(sizes: Vector, share: float, space: Space) -> Vector:
-    """An unknown counts as near zero only if it is so both as given and in the scaling of the space."""
-    largest: Vector | float = space.max_abs(sizes)
-    roots = space.roots if space.metric or space.units is None else 1 / space.units
-    if roots is not None:
-        largest = np.minimum(largest, space.max_abs(roots * sizes) / roots)
-    return np.maximum(sizes, share * largest + np.finfo(float).tiny, out=sizes)
+    @property
+    def greater(self) -> Vector:
+        return self._floored(self._pick(np.maximum, 1.0, 1.0), _SHARE)
+
+    @property
+    def own(self) -> Vector:
+        """What is small by an unknown's own sizes, even if it is near zero."""
+        lesser = self._lesser()
+        return np.maximum(lesser, self.rounding, out=lesser)
+
+    @property
+    def small(self) -> Vector:
+        lesser = self._floored(self._lesser(), _SHARE)
+        return np.maximum(lesser, self.rounding, out=lesser)
+
+    def _lesser(self) -> Vector:
+        share = _SETTLED if self.taken else _SETTLED_UNTAKEN
+        return self._pick(np.minimum, share, share)
+
+    def _pick(self, choose: np.ufunc, of_size: float, of_distance: float) -> Vector:
+        distance = abs(self.x - self.start) * of_distance
+        return choose(abs(self.x) * of_size, distance, out=distance)
+
+    def _floored(self, sizes: Vector, share: float) -> Vector:
+        """An unknown counts as near zero only if it is so both as given and in the scaling of the space."""
+        space = self.space
+        largest: Vector | float = space.max_abs(sizes)
+        roots = space.roots if space.metric or space.units is None else 1 / space.units
+        if roots is not None:
+            largest = np.minimum(largest, space.max_abs(roots * sizes) / roots)
+        return np.maximum(sizes, share * largest + np.finfo(float).tiny, out=sizes)

@@ -84,7 +84,7 @@ class Stopping:
         """Expect the end at the gradient whose step would be small, or with `polish` mere rounding."""
         if self._options.gtol is None:
             end, taken = point.x + step.direction, not self._options.precise
-            sizes = Resolution.at(end, self._start.x, self._space, taken)
+            sizes = Resolution(end, self._start.x, self._space, taken)
             excess = self._space.max_abs(step.direction / (sizes.rounding if polish else sizes.small))
             self._target = _MARGIN * point.gnorm / excess
 
@@ -99,7 +99,7 @@ class Stopping:
         if self._nit:
             return self.is_near(point)
         # A restart has no distance to go by, and where H is singular its step is noise of any length.
-        rounding = Resolution.at(point.x, point.x, self._space).rounding
+        rounding = Resolution(point.x, point.x, self._space).rounding
         if LEAST_LEFT * self._space.max_abs(step.direction / rounding) <= 1:
             return True
         is_rounding = point.gnorm <= FLAT * abs(step.extremes[1]) * self._size
@@ -182,5 +182,5 @@ class Stopping:
         space = self._space
         if not (self._idle and space.n <= _FEW and point.gnorm < _SCATTER * (self._options.gtol or 0.0)):
             return False
-        sizes = Resolution.at(point.x, self._start.x, space).greater
+        sizes = Resolution(point.x, self._start.x, space).greater
         return not step.bend and space.max_abs(step.direction / sizes) <= _BLIND
