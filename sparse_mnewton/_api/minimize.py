@@ -21,7 +21,7 @@ from .bounds import read_bounds
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
-    from .._method.newton import Run
+    from .._method.run import Run
 
 _NESTED = ContextVar("inside_minimize", default=False)
 
@@ -149,8 +149,8 @@ def minimize(
     (True, [1.0, 1.0])
     """
     # These import scipy.optimize, which is slow to load and in turn loads scikit-sparse.
-    from .._method.newton import Run
     from .._method.report import Reporter
+    from .._method.run import Run
 
     args = args if isinstance(args, tuple) else (args,)
     true, stand_in = Source(hess, hessp, hess_sparsity), Source(hess_approx, hessp_approx, suffix="_approx")

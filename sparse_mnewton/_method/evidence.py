@@ -11,7 +11,7 @@ from .._base.types import EPS, ROUNDING, Vector
 from .._direction.system import Goal
 from .._problem.objective import Objective, Point
 from .forcing import TIGHT
-from .noise import gradient_noise, is_lost_in_noise, value_noise
+from .noise import gradient_noise, is_lost_in_noise, stands_out, value_noise
 from .resolution import Resolution
 from .step import Step
 from .stepper import Stepper
@@ -100,7 +100,7 @@ class Evidence:
 
         if plain and is_noise(plain):
             if _is_short(space, plain, resolution):
-                return _at_floor(space, point, plain, resolution, noise)
+                return self._at_floor(space, point, plain, resolution, noise)
         elif plain:
             if self._helps(space, point, plain, noise):
                 return plain
@@ -115,8 +115,24 @@ class Evidence:
         if steady.end.gnorm < _CLEARLY * point.gnorm and self._is_sound(point, steady, noise):
             return steady
         if is_noise(steady):
-            return _at_floor(space, point, steady, resolution, noise)
+            return self._at_floor(space, point, steady, resolution, noise)
         return steady if self._helps(space, point, steady, noise) else None
+
+    def _at_floor(
+        self, space: Space, point: Point, trial: Trial, resolution: Resolution, noise: float
+    ) -> Verdict:
+        is_short, sizes = _is_short(space, trial, resolution), resolution.greater
+        # Unknowns that are all near zero have no size to go by, and f's rounding stands in for it.
+        gain = max(trial.step.decrease, space.dot(abs(point.projected), sizes))
+        is_near = gain <= ROUNDING * abs(point.f) or (
+            is_short and stands_out(self._objective, space, point, sizes)
+        )
+        return Verdict(
+            f"the gradient, at {point.gnorm:.1e}, is no larger than its own rounding error or noise, "
+            f"which leaves x in doubt by about {space.max_abs(trial.step.direction):.1e}",
+            trial if is_short and trial.end.f < point.f - noise else None,
+            is_near,
+        )
 
     def _try(self, point: Point, step: Step | None, goal: Goal) -> Trial | None:
         if step is None or step.size >= goal.radius:
@@ -186,14 +202,3 @@ def _is_smooth(space: Space, point: Point, trial: Trial) -> bool:
 
 def _is_short(space: Space, trial: Trial, resolution: Resolution) -> bool:
     return trial.step.is_complete and space.max_abs(trial.step.direction / resolution.greater) <= _SLIGHT
-
-
-def _at_floor(space: Space, point: Point, trial: Trial, resolution: Resolution, noise: float) -> Verdict:
-    is_short = _is_short(space, trial, resolution)
-    return Verdict(
-        f"the gradient, at {point.gnorm:.1e}, is no larger than its own rounding error or noise, "
-        f"which leaves x in doubt by about {space.max_abs(trial.step.direction):.1e}",
-        trial if is_short and trial.end.f < point.f - noise else None,
-        # Unknowns that are all near zero have no size to go by, and f's rounding stands in for it.
-        is_short or trial.step.decrease <= ROUNDING * abs(point.f),
-    )

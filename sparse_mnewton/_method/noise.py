@@ -13,6 +13,7 @@ _MARGIN = 10  # over a sample of noise, which is seldom that much smaller than a
 _JITTER = 2  # times the rounding of x: enough to change how every sum of the unknowns is rounded
 _SAMPLES = 2, 8  # of the noise; and enough to leave no unlucky entry among millions
 _FAR_ABOVE = 1e3  # times a sample. No further one would reach such a gradient.
+_NEARBY = 0.1  # of the size of x
 _ZOOM = 30  # times a step. Over that length, noise shrinks to a few per cent while nonlinearity grows.
 _MISFIT = 0.3  # of the predicted change in the gradient, above which the model has failed
 _POINTS, _ORDER = 10, 3  # differences of this order cancel a parabola, and a kink spoils under half of them
@@ -66,6 +67,12 @@ def is_lost_in_noise(
         return False
     allowed = _MISFIT * space.dot(weights, abs(H(d)))
     return misfit(_ZOOM) < allowed and misfit(-_ZOOM) < allowed
+
+
+def stands_out(objective: Objective, space: Space, point: Point, sizes: Vector) -> bool:
+    """Whether the gradient is much larger nearby. At a kink, which looks like noise, it is not."""
+    change = objective.change(point, _NEARBY * sizes * space.random())
+    return not space.dot(abs(change), sizes) < _MARGIN * space.dot(abs(point.projected), sizes)
 
 
 def value_noise(objective: Objective, point: Point, d: Vector) -> float:

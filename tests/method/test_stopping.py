@@ -243,6 +243,18 @@ def test_a_solution_that_is_zero_in_most_places(form):
     assert result.x == pytest.approx(spsolve(tridiagonal(3000, 2.5).tocsc(), b), abs=1e-9)
 
 
+@forms
+def test_a_kink_is_not_taken_for_noise(form):
+    p = problem(
+        lambda x: 10 * abs(x[0] - x[1]) + np.sum((x - 5) ** 2) / 20,
+        lambda x: 10 * np.sign(x[0] - x[1]) * np.array([1, -1]) + (x - 5) / 10,
+        lambda x: np.eye(2) / 10,
+        np.array([1.0, 2.0]),
+    )
+    result = solve(p, form, maxiter=200)
+    assert result.success == (result.fun < 1e-9)
+
+
 def test_the_message_names_the_test_and_its_figure():
     p = quartic(tridiagonal(5), np.ones(5))
     assert "Newton step changes no unknown by more than" in solve(p).message

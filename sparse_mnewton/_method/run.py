@@ -1,0 +1,158 @@
+"""The main loop: iterations until a test or a limit ends them, and then the result."""
+
+import time
+from dataclasses import replace
+from typing import NoReturn
+
+from .._base.box import Box
+from .._base.space import Space
+from .._base.status import Status, Stop
+from .._base.timing import Timings
+from .._direction.stage import SolverChoice
+from .._problem.objective import Objective, Point
+from .ending import Ending, Outcome
+from .evidence import Evidence, Trial, Verdict
+from .linesearch import Found
+from .newton import Newton
+from .options import Options
+from .report import Reporter
+from .result import Result, activity
+from .sources import Sources
+from .step import Step
+
+_UNTESTED = ". Curvature was not tested, as only a stand-in for H was given."
+_TESTED = ", and no significant negative curvature was found."
+
+
+class Run:
+    def __init__(
+        self,
+        start: Point,
+        objective: Objective,
+        sources: Sources,
+        reporter: Reporter,
+        space: Space,
+        options: Options,
+        solver: SolverChoice,
+        timings: Timings,
+    ) -> None:
+        self._objective, self._sources, self._reporter = objective, sources, reporter
+        self._space, self._timings, self._options = space, timings, options
+        self._newton = newton = Newton(start, objective, sources, reporter, space, options, solver, timings)
+        self._stopping = newton.stopping
+        evidence = Evidence(objective, newton.stepper, start, takes_steps=not options.precise)
+        self._ending = Ending(
+            sources, space, newton.stepper, newton.curvature, evidence, newton.stopping, timings
+        )
+
+    def iterate(self) -> NoReturn:
+        """Run until a stage raises Stop."""
+        self._reporter.start(self._newton.point)
+        while True:
+            if reason := self._stopping.met_gtol(self._newton.point):
+                self._leave_or_converge(self._newton.point, reason)
+            else:
+                self._descend(self._newton.point)
+
+    def _descend(self, point: Point) -> None:
+        """One iteration. The default test comes in wherever the point may be the last."""
+        newton, stopping = self._newton, self._stopping
+        is_due = stopping.is_due(point)
+        if is_due and self._examine(point):
+            return
+        stopping.check_limits()
+        hessian, step = newton.propose()
+        if not is_due and stopping.looks_final(point, step):
+            if self._examine(point, step if newton.is_exact(step) else None):
+                return
+            step = replace(step, again=None)  # the test has used the solver since
+        stopping.check_ftol()
+        newton.take(hessian, step)
+
+    def _leave_or_converge(self, point: Point, reason: str) -> None:
+        """Where the gradient has passed: stop, unless the true Hessian shows a way down."""
+        outcome: Outcome = Verdict(reason)
+        if self._sources.has_true:
+            outcome = self._ending.confirm(self._newton.hessian(point, true=True), point, reason)
+        if not self._follow(point, outcome):
+            raise Stop(
+                Status.LINE_SEARCH_FAILED,
+                "The Hessian shows negative curvature along which the objective does not fall.",
+            )
+
+    def _examine(self, point: Point, step: Step | None = None) -> bool:
+        """The default test. It stops the run, or returns whether it has moved the point."""
+        goal = replace(self._newton.goal(point), radius=self._newton.control.radius)
+        outcome = self._ending.examine(self._newton.hessian(point, true=True), point, step, goal)
+        if isinstance(outcome, Verdict) and self._options.gtol is not None:
+            outcome = replace(outcome, is_near=False)
+        moved = self._follow(point, outcome)
+        self._stopping.examined(moved)
+        return moved
+
+    def _follow(self, point: Point, outcome: Outcome) -> bool:
+        """Stop at a verdict. Otherwise take the step that the test has found, if any, and say whether."""
+        if isinstance(outcome, Verdict):
+            self._conclude(point, outcome)
+        if outcome is None or (isinstance(outcome, Trial) and self._options.precise):
+            return False
+        self._stopping.check_limits()
+        if isinstance(outcome, Trial):
+            self._stopping.check_ftol()
+            self._stopping.aim(point, outcome.step)
+            self._newton.advance(point, outcome.step, Found(1.0, outcome.end))
+            self._stopping.hurry(point, outcome.step)
+            return True
+        found = self._newton.search(point, outcome.escape)
+        if found.point is not None:
+            self._stopping.escaped()
+            self._newton.advance(point, outcome.escape, found)
+        elif outcome.verdict:
+            self._conclude(point, outcome.verdict)
+        return found.point is not None
+
+    def _conclude(self, point: Point, verdict: Verdict) -> NoReturn:
+        if not verdict.is_near:
+            raise Stop(Status.PRECISION_EXHAUSTED, f"Here {verdict.reason}.")
+        if (last := verdict.last) and not self._options.precise:
+            if self._reporter.history or self._stopping.is_visible(point, last.end):
+                self._stopping.check_limits()
+                self._newton.finish(point, last.step, last.end)
+            elif last.end.f <= point.f:
+                self._newton.point = last.end  # the start has passed, and only its last digits change
+        raise Stop(Status.CONVERGED, verdict.reason + (_TESTED if self._sources.has_true else _UNTESTED))
+
+    def result(self, stop: Stop, box: Box | None) -> Result:
+        point, best, (lowest, highest) = (
+            self._newton.point,
+            self._objective.best,
+            self._newton.stepper.extremes(),
+        )
+        cut_short = stop.status in (Status.TIME_LIMIT, Status.INTERRUPTED)
+        if cut_short and best is not None and best.f < point.f:
+            point = best
+        elif stop.status in (Status.PRECISION_EXHAUSTED, Status.LINE_SEARCH_FAILED):
+            point = self._stopping.best
+        return Result(
+            message=stop.message,
+            success=stop.status is Status.CONVERGED,
+            status=stop.status,
+            fun=point.f,
+            x=point.x,
+            jac=point.returned,
+            **(activity(box, point) if box else {}),
+            nit=len(self._reporter.history),
+            nfev=self._objective.nfev,
+            njev=self._objective.njev,
+            nhev=self._sources.nhev,
+            nhessp=self._sources.products,
+            **self._newton.solver.counts(),
+            lambda_min=lowest,
+            lambda_max=highest,
+            linear_solver=self._newton.solver.name,
+            timings={**self._timings.seconds, "total": time.perf_counter() - self._space.started},
+            history=self._reporter.history,
+        )
+
+    def close(self) -> None:
+        self._newton.solver.close()
