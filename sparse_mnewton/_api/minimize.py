@@ -6,7 +6,7 @@ from contextvars import ContextVar
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from .._base.box import Box
+from .._base.box import RUNS_BOX, Box
 from .._base.inputs import start_vector
 from .._base.mpi import open_space
 from .._base.status import Status, Stop
@@ -213,6 +213,7 @@ def minimize(
         )
         reporter = Reporter(space, callback, verbose)
         nested, token = _NESTED.get(), _NESTED.set(True)
+        box_token = RUNS_BOX.set(space.box)
         try:
             with closing(
                 Run(objective.start(x), objective, sources, reporter, space, options, solver, timings)
@@ -221,6 +222,7 @@ def minimize(
                 result = _finish(run, box, may_catch_interrupt=not (nested or space.distributed))
         finally:
             _NESTED.reset(token)
+            RUNS_BOX.reset(box_token)
         reporter.say(result.message)
         return result
 

@@ -226,3 +226,22 @@ def test_jax_trusts_its_own_rules(jax):
 def test_the_check_can_be_turned_off(package):
     _, differentiate, cut = package
     assert differentiate(lambda x: (x * cut(x)).sum(), check=False).jac([3.0]) == 3
+
+
+def test_the_check_keeps_within_the_bounds_and_still_convicts():
+    torch, seen = pytest.importorskip("torch"), []
+
+    def objective(x, lost):
+        seen.append(x.detach().numpy().copy())
+        return torch.sum((x - 2) ** 2) + torch.sum((x.detach() if lost else x) ** 3)
+
+    bounds, (fun, jac, hessp) = [(0, 0.5), (0.2, 0.2), (0.3, 0.31)], from_torch(objective)
+    assert minimize(fun, [1, 1, 1], (False,), jac=jac, hessp=hessp, bounds=bounds).x.tolist() == [
+        0.5,
+        0.2,
+        0.31,
+    ]
+    fun, jac, _ = from_torch(objective)
+    with pytest.raises(ValueError, match="detach"):
+        minimize(fun, [1, 1, 1], (True,), jac=jac, bounds=bounds)
+    assert np.array_equal(np.clip(seen, *np.transpose(bounds)), seen)

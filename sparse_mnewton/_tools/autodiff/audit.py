@@ -6,11 +6,13 @@ Differences convict only where two steps agree on what is missing, as noise and 
 
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
+from ..._base.box import RUNS_BOX, Box
 from ..._base.types import ROUNDING, LinearMap, Vector
 
 Slope: TypeAlias = Callable[[Vector, Vector], tuple[Vector, Vector]]  # at y along v, and its entries' scales
@@ -28,6 +30,10 @@ def misses_a_part(function: LinearMap, slope: Slope, x: Vector) -> bool:
     """Whether `slope` is proved not to be the derivative of `function` around x."""
     rng = np.random.default_rng(0)
     outwards = np.where(x < 0, -1.0, 1.0) * (1 + np.abs(x))  # so that no unknown changes its sign
+    if (box := RUNS_BOX.get()) is not None and box.lower.shape == x.shape:
+        low, high = box.room(x)
+        outwards = np.where(high > -low, np.minimum(abs(outwards), high), np.maximum(-abs(outwards), low))
+        function = partial(_within, box, function)
 
     def direction() -> Vector:
         return outwards * rng.uniform(0.5, 1.5, x.shape)
@@ -38,6 +44,12 @@ def misses_a_part(function: LinearMap, slope: Slope, x: Vector) -> bool:
             return all(_convicts(function, slope, y, v) for y, v in points)
     except Exception:  # these points are ours, and may lie outside the domain
         return False
+
+
+def _within(box: Box, function: LinearMap, y: Vector) -> Vector:
+    if not np.array_equal(box.clip(y), y):
+        raise ValueError("outside the bounds")
+    return function(y)
 
 
 def _convicts(function: LinearMap, slope: Slope, y: Vector, v: Vector) -> bool:
