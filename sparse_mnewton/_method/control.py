@@ -13,7 +13,7 @@ _GROWTH = 2.0  # of the radius, up or down, as in most trust regions
 _WILD = 10.0  # times the radius and the size of x. A longer step comes from curvature that has vanished.
 _CUT = 0.25  # a shorter step length leaves the unknowns that were not wild almost where they were
 _MARQUARDT = 1e-4  # of the diagonal: the usual first damping of least squares
-_FADE = 3.0  # of the damping, by each step that is not cut. A faster one throws weakly held unknowns.
+_FADE = 2.0  # of the damping, by each step that is not cut. A faster one throws weakly held unknowns.
 _NEGLIGIBLE = 0.1  # of the step. Damping that changes it by less is dropped, so that γ = 0 at the end.
 
 
