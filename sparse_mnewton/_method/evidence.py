@@ -24,7 +24,7 @@ _LENIENT = 0.1  # for a few unknowns, among which a solve's residual may happen 
 _HELPS = 0.4  # of the slope. Newton's method leaves under 1/e on any power of x, and noise a half or more.
 _CLEARLY = 0.1  # of the gradient. One draw of noise is seldom that much smaller than the last.
 _SLIGHT = 1e-3  # of the unknowns' sizes: the most that noise may leave them in doubt
-_AGREES = 0.01  # of a fall in f
+_AGREES = 0.1  # of a fall in f: just above the error of the trapezoid rule on a step down x⁴
 _KINK = 1e3  # times the gradient. A larger "noise" is a kink or a barrier within the jitter.
 _AMPLIFIED = 10  # times the rounding of x: the step that this rounding may cause, through an inexact H
 _ROOM = 0.1  # of the size of x: a step that may be tried, however far the radius has shrunk
@@ -86,7 +86,7 @@ class Evidence:
 
         def is_noise(trial: Trial) -> bool:
             step, d = trial.step, trial.step.direction
-            if _is_smooth(space, point, trial) and space.max_abs(d / resolution.small) > 1:
+            if _is_smooth(space, point, trial) and space.max_abs(d / resolution.rounding) > 1:
                 return False
             if error is not None and step.is_complete:
                 explained, whole = space.dots((abs(d), error), (abs(d), abs(point.g)))

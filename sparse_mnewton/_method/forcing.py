@@ -10,7 +10,6 @@ from .step import Step
 TIGHT = 1e-10  # a relative residual that is as good as exact
 _FIRST, _LOOSE = 0.1, 0.3  # with nothing known of the model, and where it has failed
 _MARGIN = 0.3  # of a norm that a residual should stay clear of
-_NEARLY = 0.03  # of η. One solve that much tighter costs less than two that each start a Krylov space afresh.
 _BEYOND = 3.0  # times the radius. CG goes past it, because the line search may too.
 _FIRST_BEYOND = 1e4  # the same at the start, where the radius is only a guess
 
@@ -36,8 +35,7 @@ class Forcing:
         if careful or self._exact:
             return Goal(TIGHT, math.inf, reach)
         enough = _MARGIN * target / (point.gnorm or 1.0)
-        eta = enough if enough > _NEARLY * self._eta else self._eta
-        return Goal(min(max(eta, TIGHT), _LOOSE), self._beyond * radius, reach)
+        return Goal(min(max(self._eta, enough, TIGHT), _LOOSE), self._beyond * radius, reach)
 
     def update(self, step: Step, alpha: float, end: Point) -> None:
         """Judge the model at the `end` of its step."""

@@ -24,7 +24,6 @@ _ATTEMPTS = 40  # the guesses grow ever faster, so these span the range of float
 _TRUSTED = 2  # attempts that go by the estimate alone, before each shift must at least double
 _RAISE = 4.0  # a guess over the shift that failed: few failures, for an excess that secant steps make up
 _FIRST_GUESS = 1e-3  # of the least curvature seen, where nothing shows how negative λmin is
-_FADE = 3.0  # of a shift that the eigen stage did not foresee, and is unlikely to foresee next time
 _AFTER_GUESS = 2  # iterations that turn a guessed shift's factor into an estimate for the next Hessian
 _STRUGGLE = 100  # products in a solve, against which the few that measure H's rows are cheap
 _HELD = 6.0  # times |g| / CG's radius is the least weight, which holds a shifted step well inside it
@@ -47,7 +46,7 @@ class Stepper:
         self._frugal, self._turns = frugal, Turns()
         self._last: Step | None = None
         self._inside: tuple[float, float] | None = None  # of the last Hessian, if that was scaled
-        self._surprised = self._struggles = False
+        self._struggles = False
 
     @property
     def _last_shift(self) -> float:
@@ -150,8 +149,7 @@ class Stepper:
         if spectrum.lowest < 0 and not measured:
             measured, space = True, self._scaled(H, point, goal)
             spectrum = spectrum if space is self._space else self._estimate(H, space)
-        least = self._last_shift / _FADE if self._surprised else 0.0
-        self._surprised = guessed = False
+        least, guessed = 0.0, False
         # The curvature at which a gradient step would be as long as x. It stands in for a zero Hessian.
         flat = space.length(space.riesz(point.projected)) / goal.reach if spectrum.norm == 0 else 0.0
         for attempt in range(_ATTEMPTS):
@@ -162,7 +160,6 @@ class Stepper:
                 return self._solve(system, point, spectrum, goal, guessed)
             except Indefinite as proof:
                 witness = proof.vector
-            self._surprised = witness is None and not (spectrum.exact or self._precise)
             if not measured:
                 measured, space = True, self._scaled(H, point, goal)
                 if space is not self._space:

@@ -189,3 +189,10 @@ def test_command_line(tmp_path):
     done = subprocess.run(command, cwd=Path(__file__).parents[2], capture_output=True, text=True, check=True)
     assert "| mnewton | 0 |" in done.stdout and "| mnewton:maxiter=1 | 3 |" in done.stdout
     assert (tmp_path / "profiles-1.png").stat().st_size > 10_000
+
+
+@pytest.mark.parametrize("solver", ["mnewton", "mnewton-products", "l-bfgs-b", "tnc"])
+def test_bounded_problems_reach_their_published_values(solver):
+    for name, least in (("HS4", 8 / 3), ("HS45", 1.0)):  # Hock and Schittkowski's, both at a corner
+        outcome = peers.run(solver, load(name))
+        assert outcome.solved and outcome.fun == pytest.approx(least)

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from scipy import optimize
 
-from benchmarks.cutest.collection import LARGE
+from benchmarks.cutest.collection import LARGE, LARGE_BOUNDED
 from benchmarks.cutest.verify import disagreement
 from benchmarks.peers import Budget
 from benchmarks.records import Record
@@ -30,7 +30,7 @@ def solved(seconds):
 
 def test_the_course_is_wide_and_its_split_is_fixed():
     cases = course()
-    assert len(LARGE) >= 60 and {case.kind for case in cases} == {*LARGE, *APPLICATIONS}
+    assert len(LARGE) >= 60 and {case.kind for case in cases} == {*LARGE, *LARGE_BOUNDED, *APPLICATIONS}
     assert 0.28 < np.mean([case.set_aside for case in cases]) < 0.39
     assert [Case("cutest", name, 1).set_aside for name in ("ARWHEAD", "BRYBND", "WOODS")] == [
         True,
@@ -106,8 +106,9 @@ def test_the_ablation_table_ignores_the_noise_of_runs_that_did_not_change():
 
     slower = replace(solved(4), counts=solved(4).counts | {"nhev": 9})
     table = ablation_table(results(A=solved(1), B=solved(1)), {"x": results(A=solved(7), B=slower)})
-    assert [cell.strip() for cell in table.splitlines()[2].split("|")][2:8] == [
+    assert [cell.strip() for cell in table.splitlines()[2].split("|")][2:9] == [
         "2.00",
+        "–",
         "–",
         "–",
         "3.00",
