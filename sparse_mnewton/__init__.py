@@ -1,4 +1,4 @@
-"""Yang's modified Newton method for large unconstrained minimisation."""
+"""Yang's modified Newton method for large minimisation problems, with or without bounds."""
 
 from . import _moved
 from ._api.eigenvalues import extreme_eigenvalues

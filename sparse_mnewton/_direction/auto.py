@@ -7,7 +7,7 @@ from .._base.operator import Operator
 from .._base.space import Space
 from .._base.types import SMALL, Vector
 from .auto_sparse import SparseAutoSolver
-from .cg import SLACK, ConjugateGradients, probe
+from .cg import SLACK, ConjugateGradients
 from .dense import DenseSolver
 from .iterative import CgSolver
 from .system import Dispatcher, Goal, LinearSolver, Solution, System
@@ -38,12 +38,13 @@ class AutoSolver(Dispatcher):
         return self.current.solve(system, b, goal)
 
     def certify(self, system: System, effort: int) -> Solution | None:
-        if self._choose(system) is self._cg and _may_densify(system):
-            solution, finished = probe(system, None, 2 * system.space.n + SLACK)
-            if finished:
-                return solution
-            self.current = self._dense
-        return self.current.certify(system, effort)
+        if self._choose(system) is not self._cg or not _is_small(system):
+            return self.current.certify(system, effort)
+        solution = self._cg.certify(system, 2 * system.space.n + SLACK)
+        if solution.finished:
+            return solution
+        self.current = self._dense  # n more products settle what CG could not
+        return self._dense.certify(system, effort)
 
     def _choose(self, system: System) -> LinearSolver:
         matrix, n = system.hessian.matrix, system.space.n
@@ -57,8 +58,9 @@ class AutoSolver(Dispatcher):
         return self.current
 
 
+def _is_small(system: System) -> bool:
+    return system.space.n <= _DENSE_FROM_PRODUCTS and not system.space.distributed
+
+
 def _may_densify(system: System) -> bool:
-    space = system.space
-    return space.n <= _DENSE_FROM_PRODUCTS and not (
-        space.distributed or space.has_user_metric or system.stand_in
-    )
+    return _is_small(system) and not (system.space.has_user_metric or system.stand_in)

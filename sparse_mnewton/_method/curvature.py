@@ -45,6 +45,7 @@ class NegativeCurvature:
     def __init__(self, space: Space, eigen: EigenStage, solver: DirectionStage, rivals: bool) -> None:
         self._space, self._eigen, self._solver = space, eigen, solver
         self._rivals, self._weak_escapes = rivals, 0
+        self.was_cut_short = False  # the last test, by its limit on products
         self._chances = _CHANCES  # to pay for an accurate eigenvector
         self._budget = _BUDGET_PER_ROOT * math.isqrt(space.n)  # and the iterations for all of them
 
@@ -60,7 +61,7 @@ class NegativeCurvature:
         # Near a curve of minimisers, the gradient that is left goes with negative curvature of its own order.
         left = point.gnorm if space.roots is None else space.length(point.projected / roots / roots)
         tolerance = max(H.doubt * spectrum.norm, min(_MARGIN * left / reach, _EXPLAINED * spectrum.norm))
-        compliance = math.inf
+        compliance, self.was_cut_short = math.inf, False
         if tolerance > 0 and not _bends(spectrum, tolerance):
             effort = max(_EFFORT + _EFFORT_PER_ROOT * math.isqrt(space.n), spent)
             spectrum, compliance = self._test(replace(system, shift=tolerance), spectrum, effort, measure)
@@ -140,6 +141,7 @@ class NegativeCurvature:
                 inverse(space.random() * (1.0 if space.roots is None else space.roots)) if measure else None
             )
         else:
+            self.was_cut_short = not solution.finished
             response = solution.vector if solution.finished else None
             if solution.spectrum and not spectrum.exact:
                 lowest, highest = solution.spectrum

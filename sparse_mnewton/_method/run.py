@@ -22,6 +22,7 @@ from .step import Step
 
 _UNTESTED = ". Curvature was not tested, as only a stand-in for H was given."
 _TESTED = ", and no significant negative curvature was found."
+_CUT_SHORT = " That search was cut short, as H is ill-conditioned: a preconditioner would let it finish."
 
 
 class Run:
@@ -120,7 +121,8 @@ class Run:
                 self._newton.finish(point, last.step, last.end)
             elif last.end.f <= point.f:
                 self._newton.point = last.end  # the start has passed, and only its last digits change
-        raise Stop(Status.CONVERGED, verdict.reason + (_TESTED if self._sources.has_true else _UNTESTED))
+        tested = _TESTED + _CUT_SHORT * self._newton.curvature.was_cut_short
+        raise Stop(Status.CONVERGED, verdict.reason + (tested if self._sources.has_true else _UNTESTED))
 
     def result(self, stop: Stop, box: Box | None) -> Result:
         point, best, (lowest, highest) = (

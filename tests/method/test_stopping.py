@@ -255,6 +255,12 @@ def test_a_kink_is_not_taken_for_noise(form):
     assert result.success == (result.fun < 1e-9)
 
 
+def test_the_message_admits_a_search_for_curvature_that_was_cut_short():
+    K = tridiagonal(5000)
+    assert "cut short" in solve(quadratic(K, np.zeros(5000)), "hessp").message
+    assert "cut short" not in solve(quadratic(K, np.zeros(5000))).message
+
+
 def test_the_message_names_the_test_and_its_figure():
     p = quartic(tridiagonal(5), np.ones(5))
     assert "Newton step changes no unknown by more than" in solve(p).message
