@@ -21,9 +21,9 @@ def main(n: int = 1_000_000) -> None:
     )
     print(f"{first.timings['total']:.1f} s, peak memory {peak_gigabytes():.2f} GB\n")
 
-    phases = CATALOGUE["allen_cahn"](n // 4)
-    print(f"Allen–Cahn from noise, {phases.x0.size:,} unknowns: nonconvex, from Hessian products alone")
-    second = minimize(phases.fun, phases.x0, jac=phases.jac, hessp=phases.hessp, verbose=True)
+    field = CATALOGUE["ginzburg_landau"](n // 4)
+    print(f"Ginzburg–Landau, {field.x0.size:,} unknowns: nonconvex, from Hessian products alone")
+    second = minimize(field.fun, field.x0, jac=field.jac, hessp=field.hessp, verbose=True)
     print(f"{second.timings['total']:.1f} s")
     if not (first.success and second.success):
         sys.exit("A solve failed.")
