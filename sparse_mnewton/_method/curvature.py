@@ -56,10 +56,9 @@ class NegativeCurvature:
 
         The test may take as many products as the run has `spent`, or a number that grows with √n.
         """
-        space, H = system.space, system.hessian
-        roots = 1.0 if space.roots is None else space.roots
+        space, H, roots = system.space, system.hessian, system.space.roots
         # Near a curve of minimisers, the gradient that is left goes with negative curvature of its own order.
-        left = point.gnorm if space.roots is None else space.length(point.projected / roots / roots)
+        left = point.gnorm if roots is None else space.length(point.projected / roots / roots)
         tolerance = max(H.doubt * spectrum.norm, min(_MARGIN * left / reach, _EXPLAINED * spectrum.norm))
         compliance, self.was_cut_short = math.inf, False
         if tolerance > 0 and not _bends(spectrum, tolerance):
@@ -72,7 +71,7 @@ class NegativeCurvature:
         if _is_weak(spectrum) and self._weak_escapes > _WEAK_ESCAPES:
             return Finding(None, math.inf)
         # A little noise breaks every symmetry that could lead straight to the next saddle.
-        noise = space.random() / roots
+        noise = space.random() if roots is None else space.random() / roots
         share = _BREAKING * math.sqrt(-spectrum.mode.value / spectrum.norm)
         d = spectrum.mode.vector + noise * (share / space.norm(noise))
         bend = space.dot(d, H(d))

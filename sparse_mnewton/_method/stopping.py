@@ -57,7 +57,7 @@ class Stopping:
 
     def target(self, point: Point) -> float:
         """The gradient norm at which the run is expected to end."""
-        return self._target if self._options.gtol is not None or self._target < point.gnorm else 0.0
+        return self._target if self.gtol is not None or self._target < point.gnorm else 0.0
 
     def noise(self, point: Point) -> float:
         """A change in f that may be error."""
@@ -68,21 +68,21 @@ class Stopping:
 
     def met_gtol(self, point: Point) -> str | None:
         """The reason, if the gradient alone shows that the point is stationary."""
-        if self._options.gtol and point.gnorm <= self._options.gtol:
+        if self.gtol and point.gnorm <= self.gtol:
             return f"the gradient, at {point.gnorm:.1e}, is within gtol"
-        if point.gnorm < _UNDERFLOW and not (point.gnorm and self._options.gtol is not None):
+        if point.gnorm < _UNDERFLOW and not (point.gnorm and self.gtol is not None):
             return f"the gradient has vanished, to {point.gnorm:.0e}"
         return None
 
     def is_due(self, point: Point) -> bool:
         """Whether to examine the point before looking for a step."""
-        if self.failure or self._options.gtol is not None:
+        if self.failure or self.gtol is not None:
             return self.failure is not None
         return self.careful or (point.gnorm <= self._target and self._tests.allows)
 
     def aim(self, point: Point, step: Step, polish: bool = False) -> None:
         """Expect the end at the gradient whose step would be small, or with `polish` mere rounding."""
-        if self._options.gtol is None:
+        if self.gtol is None:
             end, taken = point.x + step.direction, not self._options.precise
             sizes = Resolution(end, self._start.x, self._space, taken)
             excess = self._space.max_abs(step.direction / (sizes.rounding if polish else sizes.small))
@@ -94,7 +94,7 @@ class Stopping:
 
     def looks_final(self, point: Point, step: Step) -> bool:
         """Whether the point is worth examining, now that a rough step is known."""
-        if self._options.gtol is not None or not self._tests.allows:
+        if self.gtol is not None or not self._tests.allows:
             return False
         if self._nit:
             return self.is_near(point)
@@ -123,7 +123,7 @@ class Stopping:
 
     def escaped(self) -> None:
         """From a saddle, whose short steps say nothing of the end."""
-        self._target = self._options.gtol or 0.0
+        self._target = self.gtol or 0.0
 
     def check_limits(self) -> None:
         self._space.poll()
@@ -180,7 +180,7 @@ class Stopping:
         the gradient is always unlucky.
         """
         space = self._space
-        if not (self._idle and space.n <= _FEW and point.gnorm < _SCATTER * (self._options.gtol or 0.0)):
+        if not (self._idle and space.n <= _FEW and point.gnorm < _SCATTER * (self.gtol or 0.0)):
             return False
         sizes = Resolution(point.x, self._start.x, space).greater
         return not step.bend and space.max_abs(step.direction / sizes) <= _BLIND
