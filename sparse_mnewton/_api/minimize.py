@@ -2,15 +2,17 @@
 
 from collections.abc import Callable
 from contextlib import closing
-from contextvars import ContextVar
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from .._base.box import RUNS_BOX, Box
+from .._base.box import Box
 from .._base.inputs import start_vector
 from .._base.mpi import open_space
+from .._base.space import RUNNING, Space
 from .._base.status import Status, Stop
 from .._base.timing import Timings
+from .._base.types import Vector
+from .._method.options import Options
 from .._method.sources import Sources
 from .._problem.hessian import Hessians, Source
 from .._problem.metric import read_metric
@@ -22,8 +24,6 @@ if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
     from .._method.run import Run
-
-_NESTED = ContextVar("inside_minimize", default=False)
 
 
 def minimize(
@@ -151,6 +151,7 @@ def minimize(
     # These import scipy.optimize, which is slow to load and in turn loads scikit-sparse.
     from .._method.report import Reporter
     from .._method.run import Run
+    from .._method.task import Task
 
     args = args if isinstance(args, tuple) else (args,)
     true, stand_in = Source(hess, hessp, hess_sparsity), Source(hess_approx, hessp_approx, suffix="_approx")
@@ -194,12 +195,7 @@ def minimize(
         space.allocate(x.size, seed)
         if space.n == 0:
             raise ValueError("x0 is empty. It needs at least one entry.")
-        if box is not None and space.any(bool((box.fixed | box.limited).any())):
-            if options.paper:
-                raise ValueError(
-                    'rule="paper" is for unconstrained problems. Use the default rule with bounds.'
-                )
-            space.box, x, space.has_limits = box, box.clip(x), space.any(bool(box.limited.any()))
+        x = x if box is None else _confine(space, box, x, options)
         space.deadline = space.started + options.max_time
         if metric is not None:
             space.metric = read_metric(metric, space, metric_inverse)
@@ -212,19 +208,27 @@ def minimize(
             hessians(stand_in) if stand_in.is_given and not (options.precise and true.is_given) else None,
         )
         reporter = Reporter(space, callback, verbose)
-        nested, token = _NESTED.get(), _NESTED.set(True)
-        box_token = RUNS_BOX.set(space.box)
+        # Ctrl-C must reach an outer run, and must not end one rank alone.
+        may_catch_interrupt = RUNNING.get() is None and not space.distributed
+        token = RUNNING.set(space)
         try:
-            with closing(
-                Run(objective.start(x), objective, sources, reporter, space, options, solver, timings)
-            ) as run:
-                # Ctrl-C must reach an outer run, and must not end one rank alone.
-                result = _finish(run, box, may_catch_interrupt=not (nested or space.distributed))
+            task = Task(objective.start(x), objective, sources, space, options, solver, reporter, timings)
+            with closing(Run(task)) as run:
+                result = _finish(run, box, may_catch_interrupt)
         finally:
-            _NESTED.reset(token)
-            RUNS_BOX.reset(box_token)
+            RUNNING.reset(token)
         reporter.say(result.message)
         return result
+
+
+def _confine(space: Space, box: Box, x: Vector, options: Options) -> Vector:
+    """Give the space the bounds, if any of them is finite, and return the start within them."""
+    if not space.any(bool((box.fixed | box.limited).any())):
+        return x
+    if options.paper:
+        raise ValueError('rule="paper" is for unconstrained problems. Use the default rule with bounds.')
+    space.box, space.has_limits = box, space.any(bool(box.limited.any()))
+    return box.clip(x)
 
 
 def _finish(run: "Run", box: Box | None, may_catch_interrupt: bool) -> "OptimizeResult":

@@ -1,6 +1,5 @@
 """Bounds on the unknowns, for this rank's slice."""
 
-from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -40,7 +39,3 @@ class Box:
     def holds(self, x: Vector, g: Vector) -> Mask:
         """The unknowns that are on a bound, and that the gradient does not pull off it."""
         return ((x == self.lower) & (g >= 0)) | ((x == self.upper) & (g <= 0))
-
-
-# Of the run that is under way, for tools of ours that call the user's functions from inside `fun` or `jac`.
-RUNS_BOX: ContextVar[Box | None] = ContextVar("runs_box", default=None)

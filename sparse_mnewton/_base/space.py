@@ -9,6 +9,7 @@ import math
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
@@ -156,13 +157,17 @@ class Space:
     def dual_norm(self, g: Vector) -> float:
         return math.sqrt(max(self.dot(g, self.riesz(g)), 0.0))
 
+    def two_norm(self, v: Vector, weigh: LinearMap | None = None) -> float:
+        """√(vᵀWv), whatever the face, and scaled so that no square overflows. It is +∞ for a non-finite v."""
+        largest = self.max_abs(v)
+        if not 0 < largest < math.inf:
+            return largest
+        v = v / largest
+        return largest * math.sqrt(max(self.dot(v, weigh(v) if weigh else v), 0.0))
+
     def gradient_norm(self, g: Vector) -> float:
         """What gtol bounds: max|g|, or the M⁻¹ norm under a metric. It is +∞ for a non-finite g."""
-        largest = self.max_abs(g)
-        if self.metric is None or not 0 < largest < math.inf:
-            return largest
-        g = g / largest
-        return largest * math.sqrt(max(self.dot(g, self.metric.solve(g)), 0.0))
+        return self.max_abs(g) if self.metric is None else self.two_norm(g, self.metric.solve)
 
     def euclidean(self) -> "Space":
         """A view without the metric, for short inner solves. It leaves the clock to its caller."""
@@ -184,6 +189,10 @@ class Space:
     def close(self) -> None:
         if hasattr(self, "kernels"):
             self.kernels.close()
+
+
+# Of the run that is under way, for whatever of ours the user's functions call: another run, or a tool.
+RUNNING: ContextVar[Space | None] = ContextVar("running", default=None)
 
 
 class _EuclideanView:

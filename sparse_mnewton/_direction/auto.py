@@ -13,10 +13,7 @@ from .iterative import CgSolver
 from .system import Dispatcher, Goal, LinearSolver, Solution, System
 
 _DENSE_FROM_PRODUCTS = 1000  # unknowns, up to which n products replace a CG that needs more
-_NEARLY_DENSE, _FULL = (
-    500,
-    0.1,
-)  # unknowns and share of entries, for which the factor is dense and quick anyway
+_NEARLY_DENSE, _FULL = 500, 0.1  # unknowns and share of entries, for which the factor is dense anyway
 
 
 class AutoSolver(Dispatcher):

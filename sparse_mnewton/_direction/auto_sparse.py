@@ -22,9 +22,7 @@ from .system import Dispatcher, Goal, LinearSolver, Solution, System
 
 # What an exact solve saves.
 _SAVING = 3.0  # rough steps, whose work one exact step does with its secant steps
-_PATIENCE = (
-    4  # rough steps taken, for each that the next exact one is credited with. A long run is their fault.
-)
+_PATIENCE = 4  # rough steps taken, for each that an exact one is credited with. A long run is their fault.
 _CALM = 3  # systems in a row that needed no shift and met no radius. Accuracy buys nothing for the others.
 _AHEAD, _AHEAD_UNEVEN = 2, 20  # steps that are expected at the start
 _FACES = 5  # in a step within bounds. Each needs a factor of its own, while CG starts from the last.

@@ -16,10 +16,8 @@ from .recycle import Recycler
 from .system import Goal, Indefinite, Solution, System
 
 SLACK = 10  # iterations, where a limit is a multiple of a count that may be tiny
-_POWER, _CAP = (
-    16,
-    1e10,
-)  # the first makes a sum over the ranks nearly their maximum; the second keeps it finite
+_POWER = 16  # makes a sum over the ranks nearly their maximum
+_CAP = 1e10  # keeps that power finite
 _MISS = 1e-4, 1e-2  # the least and the greatest chance that `probe` misses negative curvature
 _MISS_PER_ROOT = 3e-5  # between those it grows as √n, like the first residual, so that the work does not
 _OWN_LOOK, _HESSIAN_LOOK = 10, 15  # iterations, which reach an isolated end of a spectrum

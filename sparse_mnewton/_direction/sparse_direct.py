@@ -52,9 +52,8 @@ class SparseDirectSolver(DirectSolver):
 
     def _effort(self, system: System) -> tuple[float, float]:
         costs = Costs.of(system)
-        return costs.factor(self._fill, self.slowness) / costs.product, costs.solve(
-            self._fill
-        ) / costs.product
+        factor, solve = costs.factor(self._fill, self.slowness), costs.solve(self._fill)
+        return factor / costs.product, solve / costs.product
 
     def _conforming(
         self, system: System, worth: Callable[[Fill], bool] = lambda fill: True

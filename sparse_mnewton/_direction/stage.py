@@ -122,9 +122,8 @@ def _floored(system: System) -> System:
     H = system.hessian
     sizes = abs(H.diagonal)
     sizes[sizes == 0] = system.space.max_abs(sizes)
-    return replace(
-        system, hessian=replace(H.plus_diagonal(_FLOOR * sizes), product=H)
-    )  # products cannot tell
+    floored = replace(H.plus_diagonal(_FLOOR * sizes), product=H)  # products cannot tell
+    return replace(system, hessian=floored)
 
 
 def _make_solver(choice: SolverChoice, hessian: Operator, space: Space) -> LinearSolver:

@@ -6,17 +6,15 @@ import numpy as np
 
 from .._base.operator import Operator
 from .._base.space import Space
-from .._base.timing import Timings
 from .._base.types import ROUNDING
 from .._direction.system import Goal, System
 from .._problem.objective import Point
 from .corners import off_weak_bounds
-from .curvature import Finding, NegativeCurvature
+from .curvature import Finding
 from .evidence import Evidence, Trial, Verdict
-from .sources import Sources
+from .stages import Stages
 from .step import Step
-from .stepper import Stepper
-from .stopping import Stopping
+from .task import Task
 
 _CRUDE = 0.01  # a relative error in the products, beyond which no step is accurate
 _VANISHING = 1e-10  # unless they are crude because H vanishes along with g, as at the minimiser of x⁴
@@ -33,23 +31,12 @@ Outcome = Verdict | Trial | Saddle | None
 
 
 class Ending:
-    def __init__(
-        self,
-        sources: Sources,
-        space: Space,
-        stepper: Stepper,
-        curvature: NegativeCurvature,
-        evidence: Evidence,
-        stopping: Stopping,
-        timings: Timings,
-    ) -> None:
-        self._sources, self._space, self._stepper = sources, space, stepper
-        self._curvature, self._evidence, self._stopping, self._timings = (
-            curvature,
-            evidence,
-            stopping,
-            timings,
-        )
+    def __init__(self, task: Task, stages: Stages) -> None:
+        self._sources, self._space, self._timings = task.sources, task.space, task.timings
+        self._first_gradient, self._gtol = task.start.gnorm, task.options.gtol or 0.0
+        self._stepper, self._curvature = stages.stepper, stages.curvature
+        self._progress, self._stopping = stages.progress, stages.stopping
+        self._evidence = Evidence(task.objective, stages.stepper, task.start, not task.options.precise)
 
     def confirm(self, H: Operator, point: Point, reason: str) -> Outcome:
         """At a point whose gradient has passed."""
@@ -58,20 +45,20 @@ class Ending:
 
     def examine(self, H: Operator, point: Point, step: Step | None, goal: Goal) -> Outcome:
         """At a point that may be the last. `step` may be one from a factor of H."""
-        space, stopping = self._stepper.space_for_test(H), self._stopping
+        space, progress = self._stepper.space_for_test(H), self._progress
 
         def evidence(step: Step | None) -> Verdict | Trial | None:
             return self._evidence.examine(
-                H, space, point, step, goal, stopping.noise(point), stopping.is_idle
+                H, space, point, step, goal, progress.noise(point), progress.is_idle
             )
 
         found = evidence(step)
         if isinstance(found, Trial):
             return found
         if found is None:  # no step was of use, as near a saddle
-            escape = self._test(H, space, point).escape if stopping.is_near(point) else None
+            escape = self._test(H, space, point).escape if self._stopping.is_near(point) else None
             return Saddle(escape, None) if escape else None
-        if H.noise > _CRUDE and point.gnorm > _VANISHING * max(stopping.first_gradient, 1.0):
+        if H.noise > _CRUDE and point.gnorm > _VANISHING * max(self._first_gradient, 1.0):
             return replace(found, is_near=False, reason="differences of the gradient are too crude to go by")
         if found.is_proof:
             spectrum = self._stepper.estimate(H, self._space)
@@ -90,7 +77,7 @@ class Ending:
         system, spectrum = System(space, H, 0.0, point.x), self._stepper.estimate(H, space)
         with self._timings.stage("eigen"):
             finding = self._curvature.test(
-                system, point, spectrum, self._stopping.reach, self._sources.products, measure
+                system, point, spectrum, self._progress.reach, self._sources.products, measure
             )
         return finding if self._sources.has_true else replace(finding, escape=None)
 
@@ -112,10 +99,8 @@ class Ending:
         if self._space.box is None or not self._sources.has_true:
             return verdict
         highest = self._stepper.extremes()[1]
-        rounding = H.doubt * abs(highest) * self._stopping.reach if np.isfinite(highest) else 0.0
-        tolerance = max(
-            self._stopping.gtol or 0.0, point.gnorm, rounding, ROUNDING * self._space.max_abs(point.g)
-        )
+        rounding = H.doubt * abs(highest) * self._progress.reach if np.isfinite(highest) else 0.0
+        tolerance = max(self._gtol, point.gnorm, rounding, ROUNDING * self._space.max_abs(point.g))
 
         def test(wider: Operator) -> Step | None:
             return self._test(wider, self._stepper.space_for_test(wider), point).escape

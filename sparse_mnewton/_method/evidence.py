@@ -173,12 +173,12 @@ class Evidence:
             bool(((trial.end.projected == 0) & (point.projected != 0)).any())
         )
         roots = 1.0 if space.roots is None else space.roots
-        residual = max(step.residual, doubt) * _length(space, point.projected / roots)
+        residual = max(step.residual, doubt) * space.two_norm(point.projected / roots)
         return Verdict(
             f"an accurate Newton step changes no unknown by more than {share:.1e} of its size",
             trial if excess > 1 or lands else None,
             is_proof=step.is_proof and not doubt,
-            leeway=_length(space, roots * resolution.small) / residual if residual else math.inf,
+            leeway=space.two_norm(roots * resolution.small) / residual if residual else math.inf,
         )
 
 
@@ -187,11 +187,6 @@ def _left(space: Space, point: Point, trial: Trial, d: Vector) -> float:
     weights = abs(d)
     before, after = (space.dot(weights, abs(g)) for g in (point.g, trial.end.projected))
     return after / (before or math.inf)
-
-
-def _length(space: Space, v: Vector) -> float:
-    largest = space.max_abs(v)
-    return largest and largest * math.sqrt(space.dot(v / largest, v / largest))
 
 
 def _is_smooth(space: Space, point: Point, trial: Trial) -> bool:

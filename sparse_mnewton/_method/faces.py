@@ -195,6 +195,5 @@ class BoxProblem:
         return self._size(self._projected(point)) / self._first
 
     def _size(self, r: Vector) -> float:
-        with self._space.on_face(None):
-            scale = self._space.max_abs(r)
-            return scale and scale * self._space.dual_norm(r / scale)
+        metric = self._space.metric
+        return self._space.two_norm(r, metric.solve if metric else None)

@@ -4,74 +4,45 @@ import math
 from dataclasses import replace
 
 from .._base.operator import Operator
-from .._base.space import Space
 from .._base.status import Status, Stop
-from .._base.timing import Timings
-from .._direction.stage import DirectionStage, SolverChoice
 from .._direction.system import Goal
-from .._eigen.stage import EigenStage
-from .._problem.objective import Objective, Point
-from .control import StepControl
-from .curvature import NegativeCurvature
-from .forcing import Forcing
-from .gamma import AdaptiveRule, PaperRule, Rule
+from .._problem.objective import Point
 from .linesearch import Found
 from .lookahead import LookAhead
 from .noise import value_noise
-from .options import Options
 from .origin import Origin
-from .report import Reporter
 from .search import search
 from .secant import secant_steps
-from .sources import Sources
+from .stages import Stages
 from .step import Step
-from .stepper import Stepper
-from .stopping import Stopping
+from .task import Task
 
 
 class Newton:
-    """The stages of one minimisation, and the point that it has reached."""
+    """Moves `point`, one iteration at a time."""
 
-    def __init__(
-        self,
-        start: Point,
-        objective: Objective,
-        sources: Sources,
-        reporter: Reporter,
-        space: Space,
-        options: Options,
-        solver: SolverChoice,
-        timings: Timings,
-    ) -> None:
-        self._objective, self._sources, self._reporter = objective, sources, reporter
-        self._space, self._timings, self._options = space, timings, options
-        # A user who supplies a preconditioner or a metric has products that are dear, and needs few of them.
-        frugal = solver.precond is not None or space.metric is not None
-        rule = PaperRule if options.paper else AdaptiveRule
-        self._rule: Rule = rule(options.min_eigenvalue, options.max_condition)
-        self._eigen, self.solver = EigenStage(space, options.precise, frugal), DirectionStage(solver, space)
-        self.stepper = Stepper(space, self._eigen, self._rule, self.solver, options.precise, frugal, timings)
-        self.curvature = NegativeCurvature(
-            space, self._eigen, self.solver, rivals=not (frugal or options.paper or space.has_limits)
-        )
-        self.control = StepControl(space, start, may_damp=not options.precise)
-        self._look_ahead = LookAhead(objective, space)
-        self._forcing = Forcing(space, start, exact=options.paper)
-        self.stopping = Stopping(space, options, start)
-        self._origin, self._start, self.point = Origin(objective, space, start), start, start
+    def __init__(self, task: Task, stages: Stages) -> None:
+        self._objective, self._sources, self._reporter = task.objective, task.sources, task.reporter
+        self._space, self._timings, self._options = task.space, task.timings, task.options
+        self._stepper, self._rule, self._solver = stages.stepper, stages.rule, stages.solver
+        self._curvature, self._control, self._forcing = stages.curvature, stages.control, stages.forcing
+        self._progress, self._stopping = stages.progress, stages.stopping
+        self._look_ahead = LookAhead(task.objective, task.space)
+        self._origin = Origin(task.objective, task.space, task.start)
+        self._start = self.point = task.start
 
     def propose(self) -> tuple[Operator, Step]:
         """Hessian → eigenvalues → γ → direction."""
         point = self.point
         if point is self._start:
-            self.stepper.find_units(self.hessian(point), point)
+            self._stepper.find_units(self.hessian(point), point)
         hessian, step = self._direction(point)
-        self.stopping.aim(point, step)
+        self._stopping.aim(point, step)
         return hessian, step
 
     def is_exact(self, step: Step) -> bool:
         """Whether the step is Newton's own, from a factor of the Hessian that the final test would take."""
-        is_plain = self.control.is_plain(step, self.stopping.reach)
+        is_plain = self._control.is_plain(step, self._progress.reach)
         return step.is_proof and is_plain and self._sources.last_is_final
 
     def take(self, hessian: Operator, step: Step) -> None:
@@ -84,23 +55,22 @@ class Newton:
 
     def advance(self, point: Point, step: Step, found: Found[Point]) -> None:
         """Learn from the step that was `found`, take the further steps, and move."""
-        first_trial = self.control.first_trial(step)
+        first_trial = self._control.first_trial(step)
         self._learn(point, step, found)
         if found.point is not None and not (found.failure or self._options.precise):
-            end = self._further(
-                point, step, found.point, found.alpha / first_trial, self.stopping.target(point)
-            )
+            kept, target = found.alpha / first_trial, self._stopping.target(point)
+            end = self._further(point, step, found.point, kept, target)
             found = replace(found, point=end)
         self._move(point, step, found)
-        if self.stopping.has_stalled(self.point, step, found) and not self.stopping.met_gtol(self.point):
+        if self._progress.has_stalled(self.point, step, found) and not self._stopping.met_gtol(self.point):
             d = first_trial * step.direction
-            noise = 0.0 if self.stopping.careful else value_noise(self._objective, point, d)
-            self.stopping.stalled(found.failure, noise)
+            noise = 0.0 if self._progress.careful else value_noise(self._objective, point, d)
+            self._progress.stalled(found.failure, noise)
 
     def finish(self, point: Point, step: Step, end: Point) -> None:
         """Take the last step. With a factor at hand, the last digits are cheap too."""
-        self.stopping.aim(point, step, polish=True)
-        target = self.stopping.target(point) if step.is_proof else math.inf
+        self._stopping.aim(point, step, polish=True)
+        target = self._stopping.target(point) if step.is_proof else math.inf
         self._move(point, step, Found(1.0, self._further(point, step, end, 1.0, target)))
 
     def hessian(self, point: Point, true: bool = False) -> Operator:
@@ -110,27 +80,36 @@ class Newton:
         return H
 
     def goal(self, point: Point) -> Goal:
-        stopping, radius = self.stopping, self.control.radius
-        return self._forcing.goal(point, stopping.target(point), radius, stopping.reach, stopping.careful)
+        target, progress = self._stopping.target(point), self._progress
+        return self._forcing.goal(point, target, self._control.radius, progress.reach, progress.careful)
 
     def search(self, point: Point, step: Step) -> Found[Point]:
-        leash = self.stopping.leash(point, step, self.control.radius)
+        leash = self._progress.leash(point, step, self._control.radius)
         with self._timings.stage("line_search"):
             return search(self._objective, self._space, leash, point, step, self._options.paper)
 
     def _further(self, point: Point, step: Step, end: Point, kept: float, target: float) -> Point:
+        goal, radius, progress = self.goal(end), self._control.radius, self._progress
         with self._timings.stage("direction"):
             end = secant_steps(
-                self._objective, self._space, point, step, end, kept,
-                self.goal(end), self.control.radius, target, self.stopping.noise(end),
-            )  # fmt: skip
-        return self._origin.instead_of(end, self.stopping.noise(end)) if self._options.gtol is None else end
+                self._objective,
+                self._space,
+                point,
+                step,
+                end,
+                kept,
+                goal,
+                radius,
+                target,
+                progress.noise(end),
+            )
+        return self._origin.instead_of(end, progress.noise(end)) if self._options.gtol is None else end
 
     def _direction(self, point: Point) -> tuple[Operator, Step]:
-        goal, control = self.goal(point), self.control
+        goal, control = self.goal(point), self._control
         if self._sources.wants_true:
             hessian = control.damped(self.hessian(point, true=True), point)
-            step = self.stepper.unshifted(hessian, point, goal)
+            step = self._stepper.unshifted(hessian, point, goal)
             self._sources.tried_true(step is not None)
             if step is not None:
                 return hessian, step
@@ -138,7 +117,7 @@ class Newton:
         given = self.hessian(point)
         while True:
             hessian = control.damped(given, point)
-            step = self.stepper.newton(hessian, point, goal, self._sources.leads_with_stand_in)
+            step = self._stepper.newton(hessian, point, goal, self._sources.leads_with_stand_in)
             if control.admits(step):
                 return hessian, step
 
@@ -147,8 +126,8 @@ class Newton:
         try:
             H = self.hessian(point)
             if H.matrix is None:  # finding a shift would cost more products than the gamble is worth
-                return self.stepper.unshifted(H, point, goal)
-            return self.stepper.newton(H, point, goal, semidefinite=True)
+                return self._stepper.unshifted(H, point, goal)
+            return self._stepper.newton(H, point, goal, semidefinite=True)
         except Stop as stop:
             if stop.status is Status.TIME_LIMIT:
                 raise
@@ -162,31 +141,34 @@ class Newton:
             return step, found
         with self._timings.stage("eigen"):
             gain = point.f - found.point.f
-            rival = self.curvature.rival(hessian, point, step.spectrum, gain, self.stopping.reach)
+            rival = self._curvature.rival(hessian, point, step.spectrum, gain, self._progress.reach)
         if rival and (other := self.search(point, rival)).point and other.point.f < found.point.f:
             return rival, other
         return step, found
 
     def _may_look_ahead(self, step: Step, found: Found[Point]) -> bool:
-        modified = step.shift or step.bend or self._options.precise or self.stopping.careful
-        return not (modified or found.failure) and self.control.is_plain(step, self.stopping.reach)
+        modified = step.shift or step.bend or self._options.precise or self._progress.careful
+        return not (modified or found.failure) and self._control.is_plain(step, self._progress.reach)
 
     def _learn(self, point: Point, step: Step, found: Found[Point]) -> None:
         if found.point is None or step.bend:
             self._rule.reset()
         else:
             self._rule.learn(found.alpha)
-        self.control.learn(step, found, self.stopping.reach)
+        self._control.learn(step, found, self._progress.reach)
         if found.point is not None:
             self._forcing.update(step, found.alpha, found.point)
             self._sources.learn(found.alpha, found.point.gnorm / (point.gnorm or math.inf))
 
     def _move(self, point: Point, step: Step, found: Found[Point]) -> None:
         if step.bend:
-            self.curvature.followed()
+            self._curvature.followed()
             step = replace(step, shift=self._rule.shift(step.spectrum, 0.0))
         if found.point is not None:
             self.point = found.point
             self._forcing.moved(found.point)
-            self.stopping.moved(point, found.point, step, found.alpha)
-            self._reporter.iteration(found.point, step, found.alpha, self.solver.name, self._sources.products)
+            self._progress.moved(point, found.point, step, found.alpha)
+            self._stopping.moved(point, found.point)
+            self._reporter.iteration(
+                found.point, step, found.alpha, self._solver.name, self._sources.products
+            )

@@ -5,20 +5,16 @@ from dataclasses import replace
 from typing import NoReturn
 
 from .._base.box import Box
-from .._base.space import Space
 from .._base.status import Status, Stop
-from .._base.timing import Timings
-from .._direction.stage import SolverChoice
-from .._problem.objective import Objective, Point
+from .._problem.objective import Point
 from .ending import Ending, Outcome
-from .evidence import Evidence, Trial, Verdict
+from .evidence import Trial, Verdict
 from .linesearch import Found
 from .newton import Newton
-from .options import Options
-from .report import Reporter
 from .result import Result, activity
-from .sources import Sources
+from .stages import Stages
 from .step import Step
+from .task import Task
 
 _UNTESTED = ". Curvature was not tested, as only a stand-in for H was given."
 _TESTED = ", and no significant negative curvature was found."
@@ -26,29 +22,15 @@ _CUT_SHORT = " That search was cut short, as H is ill-conditioned: a preconditio
 
 
 class Run:
-    def __init__(
-        self,
-        start: Point,
-        objective: Objective,
-        sources: Sources,
-        reporter: Reporter,
-        space: Space,
-        options: Options,
-        solver: SolverChoice,
-        timings: Timings,
-    ) -> None:
-        self._objective, self._sources, self._reporter = objective, sources, reporter
-        self._space, self._timings, self._options = space, timings, options
-        self._newton = newton = Newton(start, objective, sources, reporter, space, options, solver, timings)
-        self._stopping = newton.stopping
-        evidence = Evidence(objective, newton.stepper, start, takes_steps=not options.precise)
-        self._ending = Ending(
-            sources, space, newton.stepper, newton.curvature, evidence, newton.stopping, timings
-        )
+    def __init__(self, task: Task) -> None:
+        self._task, self._stages = task, (stages := Stages(task))
+        self._sources, self._options = task.sources, task.options
+        self._progress, self._stopping = stages.progress, stages.stopping
+        self._newton, self._ending = Newton(task, stages), Ending(task, stages)
 
     def iterate(self) -> NoReturn:
         """Run until a stage raises Stop."""
-        self._reporter.start(self._newton.point)
+        self._task.reporter.start(self._newton.point)
         while True:
             if reason := self._stopping.met_gtol(self._newton.point):
                 self._leave_or_converge(self._newton.point, reason)
@@ -83,12 +65,13 @@ class Run:
 
     def _examine(self, point: Point, step: Step | None = None) -> bool:
         """The default test. It stops the run, or returns whether it has moved the point."""
-        goal = replace(self._newton.goal(point), radius=self._newton.control.radius)
+        goal = replace(self._newton.goal(point), radius=self._stages.control.radius)
         outcome = self._ending.examine(self._newton.hessian(point, true=True), point, step, goal)
         if isinstance(outcome, Verdict) and self._options.gtol is not None:
             outcome = replace(outcome, is_near=False)
         moved = self._follow(point, outcome)
         self._stopping.examined(moved)
+        self._progress.check_failure(moved)
         return moved
 
     def _follow(self, point: Point, outcome: Outcome) -> bool:
@@ -116,25 +99,22 @@ class Run:
         if not verdict.is_near:
             raise Stop(Status.PRECISION_EXHAUSTED, f"Here {verdict.reason}.")
         if (last := verdict.last) and not self._options.precise:
-            if self._reporter.history or self._stopping.is_visible(point, last.end):
+            if self._progress.nit or self._progress.is_visible(point, last.end):
                 self._stopping.check_limits()
                 self._newton.finish(point, last.step, last.end)
             elif last.end.f <= point.f:
                 self._newton.point = last.end  # the start has passed, and only its last digits change
-        tested = _TESTED + _CUT_SHORT * self._newton.curvature.was_cut_short
+        tested = _TESTED + _CUT_SHORT * self._stages.curvature.was_cut_short
         raise Stop(Status.CONVERGED, verdict.reason + (tested if self._sources.has_true else _UNTESTED))
 
     def result(self, stop: Stop, box: Box | None) -> Result:
-        point, best, (lowest, highest) = (
-            self._newton.point,
-            self._objective.best,
-            self._newton.stepper.extremes(),
-        )
+        task, solver, point = self._task, self._stages.solver, self._newton.point
+        best, (lowest, highest) = task.objective.best, self._stages.stepper.extremes()
         cut_short = stop.status in (Status.TIME_LIMIT, Status.INTERRUPTED)
         if cut_short and best is not None and best.f < point.f:
             point = best
         elif stop.status in (Status.PRECISION_EXHAUSTED, Status.LINE_SEARCH_FAILED):
-            point = self._stopping.best
+            point = self._progress.best
         return Result(
             message=stop.message,
             success=stop.status is Status.CONVERGED,
@@ -143,18 +123,18 @@ class Run:
             x=point.x,
             jac=point.returned,
             **(activity(box, point) if box else {}),
-            nit=len(self._reporter.history),
-            nfev=self._objective.nfev,
-            njev=self._objective.njev,
+            nit=len(task.reporter.history),
+            nfev=task.objective.nfev,
+            njev=task.objective.njev,
             nhev=self._sources.nhev,
             nhessp=self._sources.products,
-            **self._newton.solver.counts(),
+            **solver.counts(),
             lambda_min=lowest,
             lambda_max=highest,
-            linear_solver=self._newton.solver.name,
-            timings={**self._timings.seconds, "total": time.perf_counter() - self._space.started},
-            history=self._reporter.history,
+            linear_solver=solver.name,
+            timings={**task.timings.seconds, "total": time.perf_counter() - task.space.started},
+            history=task.reporter.history,
         )
 
     def close(self) -> None:
-        self._newton.solver.close()
+        self._stages.solver.close()

@@ -20,16 +20,15 @@ class DirichletRows:
 
     def find(self, H: Operator, point: Point) -> Mask | None:
         """Those that have been so at every Hessian. It takes a product for as long as there are any."""
-        space, found = self._space, self._suspects
-        if found is not None:
-            found = found & (point.g == 0)
-            if H.free is not None:
-                found &= H.free
-        if found is not None and H.rescale is None and space.any(bool(found.any())):
-            v = space.rng.uniform(1, 2, space.size)
-            diagonal = 1.0 if H.matrix is None else H.diagonal
-            found &= (H(v) == diagonal * v) & (diagonal > 0)
-            self._suspects = found if space.any(bool(found.any())) else None
-        else:
-            self._suspects = None
+        space, suspects, self._suspects = self._space, self._suspects, None
+        if suspects is None or H.rescale is not None:  # differences show no exact row
+            return None
+        found = suspects & (point.g == 0) & (True if H.free is None else H.free)
+        if not space.any(bool(found.any())):
+            return None
+        v = space.rng.uniform(1, 2, space.size)
+        diagonal = 1.0 if H.matrix is None else H.diagonal
+        found &= (H(v) == diagonal * v) & (diagonal > 0)
+        if space.any(bool(found.any())):
+            self._suspects = found
         return self._suspects

@@ -16,7 +16,7 @@ from .._base.timing import Timings
 from .._base.types import LinearMap, Vector
 from .._eigen.geodesic import HIGHEST, LOWEST, geodesic_cg
 from .._problem.objective import Objective
-from .taylor import Finding, derivative_test, two_norm
+from .taylor import Finding, derivative_test
 
 REMEDIES = {
     "gradient": "jac is not the gradient of fun",
@@ -181,5 +181,5 @@ def _symmetry(product: LinearMap, space: Space) -> Finding:
     """Compare uᵀHv with vᵀHu."""
     u, v = space.random(), space.random()
     uHv, vHu = u * product(v), v * product(u)
-    size, (gap,) = two_norm(space, uHv) + two_norm(space, vHu), space.sum(np.sum(uHv - vHu))
+    size, (gap,) = space.two_norm(uHv) + space.two_norm(vHu), space.sum(np.sum(uHv - vHu))
     return Finding(float(abs(gap)) / (size or 1.0) if np.isfinite(size) else np.inf)

@@ -61,7 +61,7 @@ def derivative_test(
             return Finding(np.inf)
         if at_x.ndim:
             return _taylor_test(on_line, at_x, slope, _norm(slope), largest, _norm(d), space)
-        total, size = np.array(space.sum(slope.sum())), two_norm(space, slope)
+        total, size = np.array(space.sum(slope.sum())), space.two_norm(slope)
         finding = _taylor_test(on_line, at_x, total, size, largest, _norm(d), space)
         return finding._replace(component=None)
 
@@ -144,14 +144,6 @@ def _taylor_test(
 def _max_norm(space: Space, v: Vector) -> float:
     """Of a slice, or of a number that all ranks share. NaN counts as +∞."""
     return space.max(float(np.abs(v).max(initial=0.0)))
-
-
-def two_norm(space: Space, v: Vector) -> float:
-    """Scaled so that no square overflows."""
-    largest = _max_norm(space, v)
-    if not 0 < largest < np.inf:
-        return largest
-    return largest * float(np.sqrt(space.sum(np.sum((v / largest) ** 2))[0]))
 
 
 def _first_row(space: Space) -> int:

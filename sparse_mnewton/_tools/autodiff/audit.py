@@ -12,7 +12,8 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from ..._base.box import RUNS_BOX, Box
+from ..._base.box import Box
+from ..._base.space import RUNNING
 from ..._base.types import ROUNDING, LinearMap, Vector
 
 Slope: TypeAlias = Callable[[Vector, Vector], tuple[Vector, Vector]]  # at y along v, and its entries' scales
@@ -30,7 +31,7 @@ def misses_a_part(function: LinearMap, slope: Slope, x: Vector) -> bool:
     """Whether `slope` is proved not to be the derivative of `function` around x."""
     rng = np.random.default_rng(0)
     outwards = np.where(x < 0, -1.0, 1.0) * (1 + np.abs(x))  # so that no unknown changes its sign
-    if (box := RUNS_BOX.get()) is not None and box.lower.shape == x.shape:
+    if (space := RUNNING.get()) and (box := space.box) and box.lower.shape == x.shape:
         low, high = box.room(x)
         outwards = np.where(high > -low, np.minimum(abs(outwards), high), np.maximum(-abs(outwards), low))
         function = partial(_within, box, function)
