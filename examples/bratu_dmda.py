@@ -4,6 +4,7 @@ mpirun -n 2 .venv-mpi/bin/python -m mpi4py examples/bratu_dmda.py -m 64 -mnewton
 """
 
 import sys
+from typing import Any
 
 import numpy as np
 import petsc4py
@@ -42,7 +43,14 @@ class Bratu:
         return self.H
 
 
+def abort_all_ranks(*error: Any) -> None:
+    """Otherwise an exception on one rank leaves PETSc waiting for the others for ever."""
+    sys.__excepthook__(*error)
+    MPI.COMM_WORLD.Abort(1)
+
+
 if __name__ == "__main__":
+    sys.excepthook = abort_all_ranks
     bratu = Bratu(PETSc.Options().getInt("m", 32))
     result = minimize(bratu.energy, bratu.x0, jac=True, hess=bratu.hessian, comm=MPI.COMM_WORLD, verbose=True)
     peak = MPI.COMM_WORLD.allreduce(result.x.max(), op=MPI.MAX)

@@ -4,6 +4,7 @@ mpirun -n 2 .venv-mpi/bin/python -m mpi4py examples/hyperelasticity_dolfinx.py 1
 """
 
 import sys
+from typing import Any
 
 import numpy as np
 import ufl
@@ -74,7 +75,14 @@ class Cube:
         return self.H
 
 
+def abort_all_ranks(*error: Any) -> None:
+    """Otherwise an exception on one rank leaves PETSc waiting for the others for ever."""
+    sys.__excepthook__(*error)
+    MPI.COMM_WORLD.Abort(1)
+
+
 if __name__ == "__main__":
+    sys.excepthook = abort_all_ranks
     cube = Cube(int(sys.argv[1]) if sys.argv[1:] else 8, MPI.COMM_WORLD)
     result = minimize(
         cube.fun,

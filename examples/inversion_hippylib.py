@@ -125,7 +125,14 @@ def conductivity_model(cells: int, seed: int = 0) -> hippylib.Model:
     return model
 
 
+def abort_all_ranks(*error: Any) -> None:
+    """Otherwise an exception on one rank leaves PETSc waiting for the others for ever."""
+    sys.__excepthook__(*error)
+    MPI.COMM_WORLD.Abort(1)
+
+
 if __name__ == "__main__":
+    sys.excepthook = abort_all_ranks
     reduced = Reduced(conductivity_model(int(sys.argv[1]) if sys.argv[1:] else 32))
     result = minimize(**reduced.arguments(), verbose=True)
     reduced.solve(result.x, adjoint=True)  # reduced.x is now the MAP point, for hIPPYlib's posterior
