@@ -101,7 +101,7 @@ def draw(beam: Beam, x: np.ndarray, path: str) -> None:
 
 
 def main(n: int | str = 10_000, picture: str = "buckling.png") -> None:
-    beam = build(int(n))
+    beam = build(int(float(n)))
     result = sparse_mnewton.minimize(
         beam.fun, beam.x0, jac=beam.jac, hess=beam.hess, metric=beam.metric,
         linear_solver="amg", near_nullspace=beam.rigid_modes,

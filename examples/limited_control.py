@@ -56,7 +56,7 @@ def draw(problem: Heating, m: np.ndarray, active: np.ndarray, path: str) -> None
 
 
 def main(n: int | str = 40_000, picture: str = "limited_control.png") -> None:
-    problem = Heating(int(n))
+    problem = Heating(int(float(n)))
     result = sparse_mnewton.minimize(
         problem.fun, problem.x0, jac=problem.jac, hessp=problem.hessp, metric=problem.metric, bounds=LIMITS
     )

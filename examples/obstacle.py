@@ -57,7 +57,7 @@ def draw(problem: Obstacle, u: np.ndarray, force: np.ndarray, path: str) -> None
 
 
 def main(n: int | str = 200_000, picture: str = "obstacle.png") -> None:
-    problem = Obstacle(int(n))
+    problem = Obstacle(int(float(n)))
     result = sparse_mnewton.minimize(
         problem.fun, problem.x0, jac=problem.jac, hess=problem.hess, bounds=problem.bounds
     )

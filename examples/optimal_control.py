@@ -75,7 +75,7 @@ def draw(problem: OptimalControl, m: np.ndarray, path: str) -> None:
 
 
 def main(n: int | str = 100_000, picture: str = "optimal_control.png") -> None:
-    problem = build(int(n))
+    problem = build(int(float(n)))
     result = sparse_mnewton.minimize(
         problem.fun,
         problem.x0,
