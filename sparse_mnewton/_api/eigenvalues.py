@@ -20,6 +20,12 @@ from .._eigen.geodesic import HIGHEST, LOWEST, Pair, geodesic_cg
 from .._problem.metric import read_metric
 from .arguments import count, positive, seed_value
 
+_EXTREME = 1e30  # a norm of H, or its inverse, beyond which scaling each product is worth its cost
+_FIRST_LOOK = 3  # iterations at each end, which give the order of ‖H‖
+_AIM, _BEYOND = 1 / 3, 0.9  # of tol: the residual that is sought, and the margin that is then proved empty
+_FALLBACK, _CORRECTION = 200, 2000  # LOBPCG's iterations after a stall, and from a vector that lay beyond
+_CORRECTIONS = 4  # such vectors. Each leads to a more extreme eigenvalue, so few are ever needed.
+
 
 @dataclass(frozen=True)
 class ExtremeEigenvalues:
@@ -122,10 +128,10 @@ def _extremes(
     # A power of two brings an extreme H to order one without rounding, so that no square leaves the range.
     v = space.random()
     unit = math.ldexp(1.0, math.frexp(space.max_abs(space.riesz(H(v))) / space.max_abs(v))[1])
-    unit = 1.0 if 1e-30 < unit < 1e30 else unit
+    unit = 1.0 if 1 / _EXTREME < unit < _EXTREME else unit
     scaled = H if unit == 1 else Operator(lambda v: H(v) / unit)
     starts = {end: space.random() if start is None else start / space.max_abs(start) for end in (-1, 1)}
-    norm = max(abs(geodesic_cg(scaled, space, v, end, 3).value) for end in (LOWEST, HIGHEST))
+    norm = max(abs(geodesic_cg(scaled, space, v, end, _FIRST_LOOK).value) for end in (LOWEST, HIGHEST))
     low, high = (_settle(scaled, space, starts[end], end, norm, tol, maxiter) for end in (LOWEST, HIGHEST))
     return ExtremeEigenvalues(
         lambda_min=low.value * unit,
@@ -144,19 +150,19 @@ def _settle(
     H: Operator, space: Space, start: Vector, end: int, norm: float, tol: float, maxiter: int
 ) -> Pair:
     """One end of the spectrum. `norm` is a lower bound on ‖H‖."""
-    target = tol / 3
+    target = _AIM * tol
     pair = geodesic_cg(H, space, start, end, maxiter, atol=target * norm)
     if norm == 0:  # H annihilates a random vector
         return replace(pair, residual=0.0, converged=True)
     if not pair.converged and maxiter:
-        pair = lobpcg(H, space, pair.vector, end, min(maxiter, 200), norm, target)
+        pair = lobpcg(H, space, pair.vector, end, min(maxiter, _FALLBACK), norm, target)
     inward = H if end == LOWEST else Operator(lambda v: -H(v))
-    for _ in range(4):
-        margin = 0.9 * tol * max(norm, abs(pair.value))
+    for _ in range(_CORRECTIONS):
+        margin = _BEYOND * tol * max(norm, abs(pair.value))
         try:
             beyond = System(space, inward, end * pair.value + margin, start)
             return replace(pair, converged=probe(beyond, None, maxiter)[1])
         except Indefinite as proof:
             witness = space.random() if proof.vector is None else proof.vector
-            pair = lobpcg(H, space, witness, end, min(maxiter, 2000), norm, target)
+            pair = lobpcg(H, space, witness, end, min(maxiter, _CORRECTION), norm, target)
     return replace(pair, converged=False)

@@ -12,7 +12,12 @@ from .._base.types import EPS, LinearMap, Vector
 TOLERANCE = 1e-7  # a smaller relative error is not reported
 MARGIN = 10  # nor is one within this many times the uncertainty
 RESOLVED = 1e-4  # a larger relative uncertainty proves nothing
-STEPS = 0.25 ** np.arange(2, 25)
+STEPS = 0.25 ** np.arange(2, 25)  # the extrapolation's weights rest on this ratio
+_AGREEING = 3  # successive estimates. Two may agree by chance.
+_TINY = 1e-9  # of its direction: an unknown that only steps drowned in rounding would stay close to
+_NEAR_ZERO = 0.01  # an x below this may have no size of its own
+_CLEAR = 0.1  # of the tolerance: an error so small that shorter steps need not be tried
+_FLAT = 1e-4  # of the curvature: the most that may stand in for a slope that is all rounding
 
 
 class Finding(NamedTuple):
@@ -69,7 +74,7 @@ def derivative_test(
     u, v = rng.uniform(1, 2, (2, x.size)) * rng.choice([-1.0, 1.0], (2, x.size)) * free
     u *= max(largest, 1.0)
     alike, singular = along(u), False
-    tiny = (x != 0) & (np.abs(x) < 1e-9 * np.abs(u))
+    tiny = (x != 0) & (np.abs(x) < _TINY * np.abs(u))
     if alike.verdict != "ok" and alike.error < np.inf and space.any(tiny.any()):
         # No step was short beside these. Hold them still if the derivative varies on their scale.
         here, nearby = np.array(claimed(u.copy())), np.array(derivative(x + tiny * x)(u.copy()))
@@ -77,7 +82,7 @@ def derivative_test(
         singular = not _norm(nearby - here) <= TOLERANCE * _norm(here)
     if singular:
         alike = along(u * ~tiny) if _norm(u * ~tiny) else UNKNOWN
-    elif largest < 0.01:
+    elif largest < _NEAR_ZERO:
         return alike  # steps in proportion to so small an x may be lost in rounding
 
     # Then move each in proportion to its size, which suits mixed units and keeps clear of zero.
@@ -117,13 +122,13 @@ def _taylor_test(
         central, gap = (ahead - behind) / (2 * t), (ahead + behind) / (2 * t)
         if previous is not None:
             estimate = central + (central - previous[0]) / 15
-            estimates = [*estimates[-2:], (estimate, *_peak(space, estimate - slope, first_row))]
-        if previous is not None and len(estimates) == 3:
+            estimates = [*estimates[1 - _AGREEING :], (estimate, *_peak(space, estimate - slope, first_row))]
+        if previous is not None and len(estimates) == _AGREEING:
             (first, *_), (middle, error, worst), (last, *_) = estimates
             kink = _norm(gap - previous[1] / 4)  # O(t³), unless the one-sided slopes differ
             spread = max(_norm(first - middle), _norm(last - middle), kink)
             rounding = EPS * _norm(F0) + (quantum if change == 0 and quantum < np.inf else 0.0)
-            if max(error, spread) + rounding / t < 0.1 * TOLERANCE * size:
+            if max(error, spread) + rounding / t < _CLEAR * TOLERANCE * size:
                 return Finding(error / size, (spread + rounding / t) / size, worst)
             rows.append((t, error, spread, rounding, worst))
         previous = central, gap
@@ -134,10 +139,11 @@ def _taylor_test(
     steps, errors, spreads, roundings, components = np.array(rows).T
     bend = bend if moved else 0.0
     noise = np.maximum.accumulate((spreads * steps)[::-1])[::-1]  # what a shorter step shows, all have
-    uncertainties = (noise + roundings) / steps + 10 * EPS * bend * x_size / d_size  # x itself is rounded
+    of_x = MARGIN * EPS * bend * x_size / d_size  # x itself is rounded
+    uncertainties = (noise + roundings) / steps + of_x
     k = np.argmin(errors + 2 * uncertainties)
     # At a stationary point the slope is all rounding, and the curvature has to give the scale.
-    scale = max(size, errors[k], min(uncertainties[k] / TOLERANCE, 1e-4 * bend)) or 1.0
+    scale = max(size, errors[k], min(uncertainties[k] / TOLERANCE, _FLAT * bend)) or 1.0
     return Finding(float(errors[k] / scale), float(uncertainties[k] / scale), int(components[k]))
 
 

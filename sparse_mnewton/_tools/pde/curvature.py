@@ -5,10 +5,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..._base.types import EPS, Vector
+from ..._base.types import EPS, ROUNDING, Vector
 from .model import Blocks, Pair
 
 PairMap: TypeAlias = Callable[[Vector, Vector], Pair]
+
+_STEP = EPS ** (1 / 3)  # which balances rounding and truncation in a central difference
+_STRAIGHT = 1e-4  # a second difference over the first, which leaves a truncation error of about its square
 
 
 def from_blocks(blocks: Blocks) -> PairMap:
@@ -47,7 +50,7 @@ def _derivative(g: Callable[[Vector], Pair], x: Vector, v: Vector, centre: Pair)
     if length == 0:
         return [np.zeros_like(part) for part in centre]
     for scale in (1.0, size) if 0 < size < 1 else (max(size, 1.0),):
-        h = EPS ** (1 / 3) * scale / length
+        h = _STEP * scale / length
         with np.errstate(all="ignore"):
             samples = list(zip(g(x - h * v), centre, g(x + h * v), strict=True))
             if all(_is_straight(*sample) for sample in samples):
@@ -57,4 +60,4 @@ def _derivative(g: Callable[[Vector], Pair], x: Vector, v: Vector, centre: Pair)
 
 def _is_straight(before: Vector, at: Vector, after: Vector) -> bool:
     bend, rise = abs(after - 2 * at + before).max(), abs(after - before).max()
-    return bool(np.isfinite(rise) and bend <= 1e-4 * rise + 100 * EPS * abs(at).max())
+    return bool(np.isfinite(rise) and bend <= _STRAIGHT * rise + ROUNDING * abs(at).max())

@@ -14,6 +14,8 @@ from ..._direction.cholmod import CholmodSolver, has_cholmod
 from ..._direction.superlu import note_fallback
 from ..._direction.system import Indefinite, System
 
+_PIVOT = 0.01  # of its column. A smaller diagonal entry would cost more accuracy than its fill saves.
+
 
 class DefaultSolver:
     def __init__(self) -> None:
@@ -51,5 +53,5 @@ def _symmetric_lu(A: sparse.csr_array) -> LinearMap:
     order = reverse_cuthill_mckee(A, symmetric_mode=True)
     back = np.argsort(order)
     options = {"SymmetricMode": True}
-    lu = splu(A[order][:, order].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.01, relax=1, options=options)
+    lu = splu(A[order][:, order].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=_PIVOT, relax=1, options=options)
     return lambda b: lu.solve(b[order])[back]

@@ -15,6 +15,10 @@ from .model import Matrix, own_vector
 
 Solver: TypeAlias = Callable[[Matrix], LinearMap | tuple[LinearMap, LinearMap]]
 
+_ADJOINT_RESIDUAL = 1e-4  # relative. It allows a loose iterative solver, and catches a wrong transpose.
+_PROBES = 3  # random vectors, so that no row's products are all small by chance
+_ASYMMETRY = 1e-12  # of a row: what a different order of summation in the assembly may leave
+
 
 class StateSolveError(RuntimeError):
     """The state equation could not be solved at this parameter."""
@@ -47,7 +51,7 @@ class Factor:
         x = self.solve_transposed(b)
         if not isinstance(self._solver, DefaultSolver):
             error, size = np.linalg.norm(self._A.T @ x - b), np.linalg.norm(b)
-            if error > 1e-4 * size:
+            if error > _ADJOINT_RESIDUAL * size:
                 raise ValueError(
                     f"solver left a relative residual of {error / size:.1e} in the adjoint equation, so the "
                     "gradient would be wrong: tighten its tolerance, and check its transposed solve"
@@ -93,7 +97,7 @@ class Factorizer:
             raise TypeError(f"solver must be a function of the state Jacobian, not {type(solver).__name__}")
         self.tally = Tally()
         self._solver = DefaultSolver() if solver is None else solver
-        self._probes = np.random.default_rng(0).standard_normal((3, size))
+        self._probes = np.random.default_rng(0).standard_normal((_PROBES, size))
         self._in_use: WeakSet[Factor] = WeakSet()
 
     def __call__(self, A: Matrix) -> Factor:
@@ -113,4 +117,4 @@ class Factorizer:
         """Compare row by row, so that a few huge rows (penalised boundary values) hide nothing."""
         right = np.array([np.array(A @ z) for z in self._probes])
         left = np.array([np.array(A.T @ z) for z in self._probes])
-        return bool(np.all(abs(right - left) <= 1e-12 * abs(right).max(axis=0)))
+        return bool(np.all(abs(right - left) <= _ASYMMETRY * abs(right).max(axis=0)))

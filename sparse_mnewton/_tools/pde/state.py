@@ -14,8 +14,11 @@ from .model import Model
 TOLERANCE = 1e-12  # on the last correction, relative to u; it is still applied
 NOISE = 1e-7  # a Newton correction this small that does not shrink is rounding error
 KEEP_FACTOR = 0.1  # the contraction per step that an old factor has to achieve
-MAX_STEPS = 100
-MAX_HALVINGS = 30
+MAX_STEPS, MAX_HALVINGS = 100, 30  # far beyond what a solvable equation takes
+_ZOOM, _MISFIT = (
+    1000,
+    0.05,
+)  # times a step, which lifts it out of rounding; and the error that R_u may make there
 
 
 def _norm(v: Vector) -> float:
@@ -29,7 +32,9 @@ def _is_rounding_error(model: Model, factor: Factor, u: Vector, du: Vector, m: V
         return True
     # A solution of zero offers no scale. But if R_u predicts a far longer step well, then neither
     # curvature nor a wrong R_u spoiled this one.
-    return size <= NOISE and _norm(factor.solve(model.R(u + 1000 * du, m)) / 999 - du) <= 0.05 * size
+    if size > NOISE:
+        return False
+    return _norm(factor.solve(model.R(u + _ZOOM * du, m)) / (_ZOOM - 1) - du) <= _MISFIT * size
 
 
 def solve_state(model: Model, factorize: Factorizer, u: Vector, m: Vector) -> tuple[Vector, Factor]:
