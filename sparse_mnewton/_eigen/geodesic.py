@@ -68,9 +68,11 @@ def geodesic_cg(
             break
         space.poll()
         if k % space.n == 0 or GQ == 0:
-            Q = G.copy()
+            # Q is scaled, without rounding, because QᵀHQ would otherwise be of the order of ‖H‖³.
+            unit = math.ldexp(1.0, -math.frexp(residual)[1])
+            Q = unit * G
         else:
-            kernels.axpby(1.0, G, (Gr - old_Gr) / GQ, Q)
+            kernels.axpby(unit, G, unit * (Gr - old_Gr) / GQ, Q)
 
         HQ, MQ = H(Q), space.mass(Q)
         xMx, xMQ, QMQ, xHQ, QHQ = space.dots((x, Mx), (x, MQ), (Q, MQ), (x, HQ), (Q, HQ))

@@ -123,7 +123,7 @@ def test_flat_in_floating_point(form, offset):
 
 
 @every_form
-@pytest.mark.parametrize("factor", [1e-12, 1e-10, 1e-3, 1e6, 1e18])
+@pytest.mark.parametrize("factor", [1e-120, 1e-12, 1e-10, 1e-3, 1e6, 1e18, 1e120])
 def test_scaling_f_changes_no_minimiser(form, factor):
     result = solve(scaled(rosenbrock(), factor), form)
     assert result.success
