@@ -213,6 +213,7 @@ def minimize(
         token = RUNNING.set(space)
         try:
             task = Task(objective.start(x), objective, sources, space, options, solver, reporter, timings)
+            objective.require_same_value()
             with closing(Run(task)) as run:
                 result = _finish(run, box, may_catch_interrupt)
         finally:

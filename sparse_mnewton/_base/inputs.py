@@ -10,6 +10,8 @@ from .petsc_garbage import collect
 from .space import Space
 from .types import LinearMap, Vector
 
+WRAP = "Wrap a function of one vector as scipy.sparse.linalg.LinearOperator((n, n), function)."
+
 
 def real_array(value: Any, name: str) -> Vector:
     """`value` as a float64 array, which may share its memory."""
@@ -88,6 +90,8 @@ def as_operator(value: Any, shape: tuple[int, int], name: str) -> sparse.csr_arr
             raise TypeError(f"{name} is complex. It must be real.")
     elif hasattr(value, "matvec") and hasattr(value, "shape"):
         value = LinearOperator(value.shape, value.matvec, dtype=np.float64)
+    elif callable(value):
+        raise TypeError(f"{name} is a function. {WRAP}")
     else:
         value = real_array(value, f"{name} (a sparse matrix, a LinearOperator or an array)")
         if shape == (1, 1) and value.size == 1:

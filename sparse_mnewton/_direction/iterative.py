@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._base.inputs import as_map, is_petsc
+from .._base.inputs import WRAP, as_map, is_petsc
 from .._base.types import EPS, LinearMap, Vector
 from .cg import SLACK, BadPreconditioner, ConjugateGradients, iteration_limit, probe, probe_with_foreign
 from .recycle import Recycler
@@ -33,10 +33,18 @@ class CgSolver(LinearSolver):
                 return self._recycler.start()
             return jacobi(system, least)
         if self._is_factory:
-            self.inverse = as_map(self._precond(system.x.copy(), system.shift), system.space, "precond")
+            self.inverse = as_map(self._made_for(system), system.space, "precond")
         elif self.inverse is None:
             self.inverse = as_map(self._precond, system.space, "precond")
         return self.inverse
+
+    def _made_for(self, system: System) -> Any:
+        try:
+            return self._precond(system.x.copy(), system.shift)
+        except TypeError as error:
+            if error.__traceback__ and error.__traceback__.tb_next:  # from inside the user's function
+                raise
+            raise TypeError(f"precond is a function, but not one of (x, shift). {WRAP}") from error
 
     def solve(self, system: System, b: Vector, goal: Goal) -> Solution:
         limit = iteration_limit(system.space.n)

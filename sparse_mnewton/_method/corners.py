@@ -27,6 +27,8 @@ def off_weak_bounds(
         return None
     on_lower, on_upper = point.x == box.lower, point.x == box.upper
     weak = ~H.free & (on_lower != on_upper) & (abs(point.g) <= tolerance)
+    if whole.free is not None:
+        weak &= whole.free
     pending: list[Mask] = [weak]
     for _ in range(_TESTS):
         pending = [each for each in pending if space.any(bool(each.any()))]

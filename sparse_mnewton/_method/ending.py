@@ -85,7 +85,7 @@ class Ending:
         self, H: Operator, space: Space, point: Point, finding: Finding, verdict: Verdict
     ) -> Outcome:
         escape = finding.escape
-        may_be_error = escape and self._curvature.may_be_error(escape, space)
+        may_be_error = escape and (H.noise > _CRUDE or self._curvature.may_be_error(escape, space))
         if space is not self._space and self._has_room(H):  # the history and the result speak of H itself
             spectrum = self._stepper.estimate(H, self._space)
             escape = escape and replace(escape, spectrum=spectrum)

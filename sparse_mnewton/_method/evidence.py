@@ -54,6 +54,7 @@ class Evidence:
     def __init__(self, objective: Objective, stepper: Stepper, start: Point, takes_steps: bool) -> None:
         self._objective, self._stepper, self._start = objective, stepper, start.x
         self._takes_steps, self._tol = takes_steps, _ACCURATE
+        self._valley = math.inf  # f, when the point last lay in one that is too flat
 
     def tighten(self, by: float) -> None:
         """Solve more accurately from now on. Beyond what can be had, only the noise floor is evidence."""
@@ -105,7 +106,7 @@ class Evidence:
             if self._helps(space, point, plain, noise):
                 return plain
             if error is not None:  # the gradient is tiny, and yet it points to a long way down
-                return None
+                return self._in_valley(point, plain.step, noise)
 
         # Where H is singular, the plain step is mostly noise, and says nothing of the rest.
         goal = Goal(_ACCURATE, goal.radius, goal.reach)
@@ -117,6 +118,19 @@ class Evidence:
         if is_noise(steady):
             return self._at_floor(space, point, steady, resolution, noise)
         return steady if self._helps(space, point, steady, noise) else None
+
+    def _in_valley(self, point: Point, step: Step, noise: float) -> Verdict | None:
+        """Give up the second time that f, having settled, could not even show what the step promises."""
+        if -step.slope > noise:
+            return None
+        before, self._valley = self._valley, point.f
+        if abs(before - point.f) > _SETTLED_F * abs(point.f):
+            return None
+        return Verdict(
+            f"the gradient, at {point.gnorm:.1e}, is no larger than the last digits of x make it, yet it "
+            "leads along a valley too flat to follow. Set a gtol above that to accept such a point",
+            is_near=False,
+        )
 
     def _at_floor(
         self, space: Space, point: Point, trial: Trial, resolution: Resolution, noise: float

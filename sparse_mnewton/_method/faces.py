@@ -52,8 +52,9 @@ class BoxProblem:
         self._whole, self._added = H.whole or H, H.added
         self._low, self._high = self._space.box.room(point.x)
         self._free = np.ones(point.x.size, dtype=bool) if H.free is None else H.free
-        # Fixed unknowns are never freed, nor those that the face holds without a bound.
-        self._stuck = ~self._free & ((self._low == 0) == (self._high == 0))
+        # Unknowns that are fixed, by their bounds or by their rows, have no room and are never freed.
+        self._stuck = np.zeros(point.x.size, dtype=bool) if self._whole.free is None else ~self._whole.free
+        self._low[self._stuck] = self._high[self._stuck] = 0
         self._first, self._faces = self._size(point.projected), _FACES_SHIFTED if system.shift else _FACES
 
     def solve(self, first: Solution) -> BoxStep:

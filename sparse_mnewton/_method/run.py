@@ -19,6 +19,8 @@ from .task import Task
 _UNTESTED = ". Curvature was not tested, as only a stand-in for H was given."
 _TESTED = ", and no significant negative curvature was found."
 _CUT_SHORT = " That search was cut short, as H is ill-conditioned: a preconditioner would let it finish."
+_BAD_STAND_IN = " The stand-in for H has negative curvature, but must be positive semidefinite."
+_INDEFINITE = 1e-6  # of its norm, which rounding does not explain
 
 
 class Run:
@@ -110,13 +112,16 @@ class Run:
     def result(self, stop: Stop, box: Box | None) -> Result:
         task, solver, point = self._task, self._stages.solver, self._newton.point
         best, (lowest, highest) = task.objective.best, self._stages.stepper.extremes()
+        message = stop.message
         cut_short = stop.status in (Status.TIME_LIMIT, Status.INTERRUPTED)
         if cut_short and best is not None and best.f < point.f:
             point = best
         elif stop.status in (Status.PRECISION_EXHAUSTED, Status.LINE_SEARCH_FAILED):
             point = self._progress.best
+            if not self._sources.has_true and lowest < -_INDEFINITE * max(-lowest, highest):
+                message += _BAD_STAND_IN
         return Result(
-            message=stop.message,
+            message=message,
             success=stop.status is Status.CONVERGED,
             status=stop.status,
             fun=point.f,

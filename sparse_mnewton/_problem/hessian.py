@@ -69,15 +69,21 @@ class Hessians:
         space, box = self._space, self._space.box
         space.face.free = None
         self._current = hessian = self._evaluate(point)
-        still = self._dirichlet.find(hessian, point)
-        if box is None:
-            hessian.free = None if still is None else ~still
-        else:
-            free = ~(box.holds(point.x, point.g) | (False if still is None else still))
+        if self._hess or self._hessp:
+            self._dirichlet.update(hessian, point)
+        if self._dirichlet.held is not None:
+            hessian.free = self._unheld()
+        if box is not None:
+            free = ~box.holds(point.x, point.g) & (True if hessian.free is None else hessian.free)
             hessian = hessian.restricted(free, space) if space.any(not free.all()) else hessian
         if not _is_finite(hessian):
             raise non_finite_hessian()
         return hessian
+
+    def _unheld(self) -> Mask:
+        """The unknowns that are neither fixed by their bounds nor held by their rows."""
+        assert self._dirichlet.held is not None
+        return ~self._dirichlet.held & (True if self._movable is None else self._movable)
 
     def _tamed(self, H: Any, point: Point) -> Any:
         """Curvature may be infinite on a bound, as that of x^1.5 is. It then counts as none."""
@@ -91,10 +97,10 @@ class Hessians:
         return tamed.toarray() if is_dense else tamed
 
     def _evaluate(self, point: Point) -> Operator:
-        space, x, hessp = self._space, point.x.copy(), self._hessp
+        space, x, hessp, movable = self._space, point.x.copy(), self._hessp, self._movable
         if self._hess is not None:
             self.nhev += 1
-            return self._reader.read(self._tamed(self._hess(x, *self._args), point), self._movable)
+            return self._reader.read(self._tamed(self._hess(x, *self._args), point), movable)
         if hessp is None:
             products = self._differences.at(point)
         else:
@@ -102,9 +108,14 @@ class Hessians:
             if space.box is not None:
                 products = Operator(partial(_finite_rows, products.product, space.box.touches(x)))
         if self._sparsity is None and hessp:
-            return self._reader.checked(products, self._movable)
-        if self._movable is not None:
-            products = products.restricted(self._movable, space)
+            return self._reader.checked(products, movable)
+        if movable is not None:
+            products = products.restricted(movable, space)
+        if hessp is None:
+            self._dirichlet.update(products, point)
+            if self._dirichlet.held is not None:  # a zeroed gradient has columns where it has no rows
+                movable = self._unheld()
+                products = (products.whole or products).restricted(movable, space)
         if self._sparsity is None:
             return products
         self.nhev += 1
@@ -118,7 +129,7 @@ class Hessians:
                 lambda v: lengths * products(lengths * v), products.noise, space.rng
             )
             matrix.data /= np.repeat(lengths, np.diff(matrix.indptr)) * lengths[matrix.indices]
-        hessian = self._reader.read(matrix, self._movable)
+        hessian = self._reader.read(matrix, movable)
         hessian.noise, hessian.count = products.noise, products.count
         return hessian
 

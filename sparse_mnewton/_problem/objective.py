@@ -13,6 +13,8 @@ from .._base.status import Stop
 from .._base.timing import Timings
 from .._base.types import Vector
 
+_SAME = 1e-4  # between the ranks' values of f: room for sums in single precision and in any order
+
 
 @dataclass(frozen=True)
 class Point:
@@ -33,13 +35,18 @@ class Objective:
         self._fun, self._jac, self._args = fun, jac, args
         self._space, self._timings = space, timings
         self._paired: tuple[Vector, Vector] | None = None  # under jac=True, the last x and its g
+        self._own = math.nan  # the last f, as this rank gave it
         self.nfev = self.njev = 0
         self.best: Point | None = None
 
     def start(self, x0: Vector) -> Point:
         f = self.value(x0)
         if not math.isfinite(f):
-            raise ValueError("fun(x0) is not finite (NaN or infinity). Choose an x0 inside fun's domain.")
+            box = self._space.box
+            where = "Choose an x0 inside fun's domain."
+            if box is not None and self._space.any(bool(box.touches(x0).any())):
+                where += " A start outside the bounds is moved onto them, where fun must then be finite."
+            raise ValueError(f"fun(x0) is not finite (NaN or infinity). {where}")
         try:
             point = self.point(x0, f)
         except Stop as stop:  # from a solve with the metric, before there is any result to return
@@ -49,6 +56,15 @@ class Objective:
                 "The gradient, jac(x0), is not finite (NaN or infinity). Choose an x0 where fun is smooth."
             )
         return point
+
+    def require_same_value(self) -> None:
+        """Refuse the last f if it differs between ranks."""
+        low, high = -self._space.max(-self._own), self._space.max(self._own)
+        if high - low > _SAME * max(abs(low), abs(high)):
+            raise ValueError(
+                f"fun(x0) differs between ranks, from {low:.6g} to {high:.6g}. It must return the global "
+                "value on all of them: sum their parts with comm.allreduce."
+            )
 
     def value(self, x: Vector) -> float:
         """f(x), the same on all ranks, with NaN reported as +∞."""
@@ -60,6 +76,7 @@ class Objective:
         except (TypeError, ValueError) as error:
             self._space.reject(error)
             f = math.nan
+        self._own = f
         return self._space.max(f)
 
     def _split(self, x: Vector, pair: Any) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse
 from scipy.optimize import rosen, rosen_der, rosen_hess, rosen_hess_prod
+from scipy.sparse.linalg import splu
 from support import laplacian, quadratic, quartic, solve, tridiagonal
 
 from sparse_mnewton import minimize, mnewton
@@ -39,6 +40,11 @@ PRODUCTS = {"hess": None, "hessp": rosen_hess_prod}
         ({"hess": None, "hessp": lambda x, v: v[:1]}, "hessp returned must have shape"),
         ({"hess_sparsity": np.ones((2, 2))}, "not both"),
         ({"precond": np.eye(3)}, "precond has shape"),
+        ({"precond": lambda v: v}, r"not one of \(x, shift\).*LinearOperator"),
+        ({"precond": splu(sparse.eye_array(2, format="csc")).solve}, "not one of.*LinearOperator"),
+        ({"precond": lambda x, shift: lambda v: v}, "precond is a function.*LinearOperator"),
+        ({"precond": lambda x, shift: len(shift)}, "has no len"),
+        ({"metric": np.eye(2), "metric_inverse": lambda v: v}, "metric_inverse is a function"),
         ({"precond": -np.eye(2)}, "precond is not positive definite"),
         ({"precond": np.eye(2), "linear_solver": "cholmod"}, "would ignore precond"),
         ({"near_nullspace": np.ones((3, 1))}, "near_nullspace"),

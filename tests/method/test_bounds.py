@@ -206,6 +206,32 @@ def test_identity_rows_with_a_zero_gradient_never_move(form, options):
     assert result.success and (result.x[~free] == 0.01).all() and result.fun < -1
 
 
+@pytest.mark.parametrize("m", [5, 40])
+@pytest.mark.parametrize(("low", "high"), [(-np.inf, np.inf), (-np.inf, 0.3), (0.2, 0.3)])
+@pytest.mark.parametrize(
+    ("form", "diagonal"),
+    [("differences", 0), ("pattern", 0), ("hessp", 0), ("sparse", 0), ("hessp", 1), ("sparse", 1)],
+)
+def test_a_zeroed_gradient_holds_its_unknowns_as_equal_bounds_do(form, diagonal, low, high, m):
+    n, K = m * m, laplacian(m)
+    free = np.arange(n) % m > 0
+    p, P = quartic(K, np.full(n, 0.1), 0.2 * ~free), sparse.diags_array(1.0 * free)
+    rows = sparse.diags_array(float(diagonal) * ~free)
+    zeroed = problem(p.fun, lambda x: free * p.jac(x), lambda x: P @ p.hess(x) @ P + rows, p.x0)
+    form, options = ("differences", {"hess_sparsity": K}) if form == "pattern" else (form, {})
+    expected = solve(p, bounds=Bounds(np.where(free, low, 0.2), np.where(free, high, 0.2)))
+    for metric in (None, abs(K) + sparse.eye_array(n)):
+        result = solve(zeroed, form, bounds=Bounds(low, high), metric=metric, **options)
+        assert result.success and (result.x[~free] == 0.2).all()
+        assert result.x == pytest.approx(expected.x, abs=1e-6)
+
+
+def test_a_start_that_was_moved_out_of_the_domain_says_so():
+    p = problem(lambda x: x @ np.log(x), lambda x: np.log(x) + 1, None, -np.ones(3))
+    with pytest.raises(ValueError, match=r"not finite.*moved onto them"):
+        solve(p, "differences", bounds=Bounds(0, np.inf))
+
+
 @forms
 @pytest.mark.parametrize("n", [1, 3, 2000])
 @pytest.mark.parametrize("gtol", [None, 1e-8])

@@ -145,3 +145,11 @@ def test_check_derivatives_asks_only_that_a_stand_in_be_symmetric_and_semidefini
     assert check(p.approx).ok and check(lambda x: sparse.diags_array(np.arange(200) % 2.0)).ok
     assert "must be positive semidefinite" in repr(check(p.hess))
     assert "symmetric" in repr(report := check(lambda x: sparse.triu(p.approx(x)))) and not report.ok
+
+
+def test_a_failure_names_a_stand_in_of_the_wrong_sign():
+    K = tridiagonal(500, 2.1)
+    p = quartic(K, np.ones(500))
+    result = solve(p, "differences", hess_approx=lambda x: -p.hess(x))
+    assert not result.success and "must be positive semidefinite" in result.message
+    assert "semidefinite" not in solve(p, "differences", hess_approx=p.hess, gtol=0).message

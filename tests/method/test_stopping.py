@@ -1,5 +1,7 @@
 """What success promises, on inputs that tempt a false one, at a small size and at several thousand."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from scipy import optimize, sparse
@@ -253,6 +255,33 @@ def test_a_kink_is_not_taken_for_noise(form):
     )
     result = solve(p, form, maxiter=200)
     assert result.success == (result.fun < 1e-9)
+
+
+def test_a_valley_too_flat_to_follow_ends_the_run():
+    """Two phase boundaries, some 21 widths apart, attract each other with a force near g's rounding."""
+    K, places, messages = tridiagonal(600), np.arange(600) / 6, ""
+    field = {
+        "fun": lambda x: x @ (K @ x) / 2 + np.sum((x * x - 1) ** 2) / 144,
+        "jac": lambda x: K @ x + x * (x * x - 1) / 36,
+        "hessp": lambda x, v: K @ v + (3 * x * x - 1) / 36 * v,
+    }
+    for gap, seed in product((21, 21.5, 22), range(3)):
+        x0 = np.where(abs(places - 47.3) < gap / 2, -0.7, 0.7)
+        result = minimize(**field, x0=x0, maxiter=60, seed=seed)
+        assert result.status == Status.PRECISION_EXHAUSTED
+        assert minimize(**field, x0=result.x, gtol=1e-11).success
+        messages += result.message
+    assert "too flat to follow" in messages
+
+
+@pytest.mark.parametrize("n", [2, 5])
+def test_differences_that_are_all_error_show_no_false_saddle(n):
+    for seed in range(10):
+        assert solve(power(0, np.zeros(n)), "differences", seed=seed).success
+        top = minimize(
+            lambda x: np.sum(x**6 - x**4), np.zeros(n), jac=lambda x: 6 * x**5 - 4 * x**3, seed=seed
+        )
+        assert top.success and top.fun < -0.1
 
 
 def test_the_message_admits_a_search_for_curvature_that_was_cut_short():

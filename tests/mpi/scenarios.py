@@ -137,6 +137,7 @@ def collective():
         ("precond", {"precond": sparse.eye_array(size + is_last)}),
         ("metric", {"metric": sparse.eye_array(size) * (-1 if is_last else 1)}),
         *[("gtol differs", {"gtol": 1e-5 * (1 + is_last)})] * (comm.size > 1),
+        *[("allreduce", {"fun": lambda x: 1.0 + is_last})] * (comm.size > 1),
     ]:
         with pytest.raises(ValueError, match=message):
             spread(CONVEX, rows, **options)

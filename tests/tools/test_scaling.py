@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -44,6 +45,11 @@ def test_failures_are_recorded_and_later_sizes_kept(tmp_path, capsys):
     rows = read_csv(tmp_path / "runs.csv")
     assert rows[0]["total"] == ""
     assert float(rows[-1]["total"]) == study.runs[-1].timings["total"]
+
+
+def test_an_objects_bounds_are_kept():
+    study = scaling_study(lambda n: SimpleNamespace(**bowl(n), bounds=[(1, 3)] * n), [4])
+    assert study.runs[0].fun == pytest.approx(4 * np.cosh(1))
 
 
 def test_a_solve_that_hangs_is_killed():

@@ -25,6 +25,7 @@ _ATTRIBUTES = (
     "hess_sparsity",
     "hess_approx",
     "hessp_approx",
+    "bounds",
     "precond",
     "metric",
     "metric_inverse",
@@ -53,9 +54,8 @@ class Run:
 
     def value(self, quantity: str) -> float:
         """Bytes for "memory" and "peak_memory", or seconds for a key of `timings`; NaN if not measured."""
-        return {**self.timings, "memory": self.memory, "peak_memory": self.peak_memory}.get(
-            quantity, math.nan
-        )
+        values = {**self.timings, "memory": self.memory, "peak_memory": self.peak_memory}
+        return values.get(quantity, math.nan)
 
 
 def measure(

@@ -31,8 +31,8 @@ def scaling_study(
     problem : callable
         ``problem(size)`` returns a dict of arguments for `minimize`, or an object with the attributes
         ``fun`` and ``x0`` and any of ``args``, ``jac``, ``hess``, ``hessp``, ``hess_sparsity``,
-        ``hess_approx``, ``hessp_approx``, ``precond``, ``metric``, ``metric_inverse`` and
-        ``near_nullspace``. Given both ``hess`` and ``hessp``, ``hess`` is used.
+        ``hess_approx``, ``hessp_approx``, ``bounds``, ``precond``, ``metric``, ``metric_inverse``
+        and ``near_nullspace``. Given both ``hess`` and ``hessp``, ``hess`` is used.
         Lambdas, closures and functions defined in a notebook all work.
     sizes : iterable of int
         The arguments for `problem`, which are run in increasing order. They need not be numbers of
