@@ -11,7 +11,7 @@ from .._base.types import EPS, ROUNDING, Vector
 from .._direction.system import Goal
 from .._problem.objective import Objective, Point
 from .forcing import TIGHT
-from .noise import gradient_noise, is_lost_in_noise, stands_out, value_noise
+from .noise import gradient_noise, is_lost_in_noise, recurs, stands_out, value_noise
 from .resolution import Resolution
 from .step import Step
 from .stepper import Stepper
@@ -92,7 +92,9 @@ class Evidence:
             if error is not None and step.is_complete:
                 explained, whole = space.dots((abs(d), error), (abs(d), abs(point.g)))
                 if -step.slope <= explained <= _KINK * whole:
-                    return True
+                    rounding, end = resolution.rounding, trial.end
+                    is_seen = abs(end.f - point.f) > noise and space.max_abs(d / rounding) > _AMPLIFIED
+                    return not is_seen or recurs(self._objective, space, end, rounding, d, explained)
                 # The rounding of x is to blame, unless the step is short by its shift while f still falls.
                 bound = np.maximum(_AMPLIFIED * resolution.rounding, 0.0 if step.shift else resolution.small)
                 if space.max_abs(d / bound) <= 1 and (is_idle or not step.shift):
@@ -120,11 +122,11 @@ class Evidence:
         return steady if self._helps(space, point, steady, noise) else None
 
     def _in_valley(self, point: Point, step: Step, noise: float) -> Verdict | None:
-        """Give up the second time that f, having settled, could not even show what the step promises."""
+        """Give up the second time that a settled f creeps on, and could not show what the step promises."""
         if -step.slope > noise:
             return None
         before, self._valley = self._valley, point.f
-        if abs(before - point.f) > _SETTLED_F * abs(point.f):
+        if not 0 < before - point.f <= _SETTLED_F * abs(point.f):
             return None
         return Verdict(
             f"the gradient, at {point.gnorm:.1e}, is no larger than the last digits of x make it, yet it "
@@ -138,8 +140,9 @@ class Evidence:
         is_short, sizes = _is_short(space, trial, resolution), resolution.greater
         # Unknowns that are all near zero have no size to go by, and f's rounding stands in for it.
         gain = max(trial.step.decrease, space.dot(abs(point.projected), sizes))
+        doubt = np.maximum(abs(trial.step.direction), resolution.rounding)
         is_near = gain <= ROUNDING * abs(point.f) or (
-            is_short and stands_out(self._objective, space, point, sizes)
+            is_short and stands_out(self._objective, space, point, sizes, doubt)
         )
         return Verdict(
             f"the gradient, at {point.gnorm:.1e}, is no larger than its own rounding error or noise, "

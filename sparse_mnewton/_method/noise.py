@@ -26,18 +26,37 @@ def gradient_noise(objective: Objective, space: Space, point: Point, rounding: V
     """
     noise, response = np.zeros(space.size), np.zeros(space.size)
     for sample in range(1, _SAMPLES[1] + 1):
-        move = (point.x + _JITTER * rounding * space.random()) - point.x
+        move = _jitter(space, point, rounding)
         far = objective.change(point, 2 * move)
         if space.max_abs(point.projected) > _FAR_ABOVE * space.max_abs(far) > 0:
             return None
         response = np.fmax(response, abs(far))
         if sample <= _SAMPLES[0]:
-            far += objective.change(point, -2 * move)
-            far -= 4 * (objective.change(point, move) + objective.change(point, -move))
-            noise = np.fmax(noise, abs(far))
+            noise = np.fmax(noise, _fourth_difference(objective, point, move, far))
         if sample >= _SAMPLES[0] and not space.any(bool((abs(point.projected) > _MARGIN * response).any())):
             return noise if math.isfinite(space.max_abs(noise)) else None
     return None
+
+
+def recurs(objective: Objective, space: Space, end: Point, rounding: Vector, d: Vector, level: float) -> bool:
+    """Whether noise of about that `level`, weighted by |d|, is found at the `end` of d too. A jump is not."""
+    for _ in range(_SAMPLES[0]):
+        move = _jitter(space, end, rounding)
+        noise = _fourth_difference(objective, end, move, objective.change(end, 2 * move))
+        if _FAR_ABOVE * space.dot(abs(d), noise) >= level:
+            return True
+    return False
+
+
+def _jitter(space: Space, point: Point, rounding: Vector) -> Vector:
+    return (point.x + _JITTER * rounding * space.random()) - point.x
+
+
+def _fourth_difference(objective: Objective, point: Point, move: Vector, far: Vector) -> Vector:
+    """`far` is the change over twice the move, and is overwritten."""
+    far += objective.change(point, -2 * move)
+    far -= 4 * (objective.change(point, move) + objective.change(point, -move))
+    return abs(far)
 
 
 def is_lost_in_noise(
@@ -69,10 +88,16 @@ def is_lost_in_noise(
     return misfit(_ZOOM) < allowed and misfit(-_ZOOM) < allowed
 
 
-def stands_out(objective: Objective, space: Space, point: Point, sizes: Vector) -> bool:
-    """Whether the gradient is much larger nearby. At a kink, which looks like noise, it is not."""
-    change = objective.change(point, _NEARBY * sizes * space.random())
-    return not space.dot(abs(change), sizes) < _MARGIN * space.dot(abs(point.projected), sizes)
+def stands_out(objective: Objective, space: Space, point: Point, sizes: Vector, doubt: Vector) -> bool:
+    """Whether the gradient is much larger nearby. At a kink, which looks like noise, it is not.
+
+    An offset inflates the `sizes`, and f may be flat that far away. So a multiple of the `doubt` is tried too.
+    """
+    least = _MARGIN * space.dot(abs(point.projected), sizes)
+    for lengths in (_NEARBY * sizes, np.minimum(_FAR_ABOVE * doubt, _NEARBY * sizes)):
+        if not space.dot(abs(objective.change(point, lengths * space.random())), sizes) < least:
+            return True
+    return False
 
 
 def value_noise(objective: Objective, point: Point, d: Vector) -> float:

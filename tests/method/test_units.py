@@ -65,7 +65,7 @@ CHANGES = {
 }
 
 
-def run(p, form, unit, offset, factor):
+def run(p, form, unit, offset, factor, seed=0):
     """The iterations, or None after a failure. A success must stand up."""
     U = sparse.diags_array(unit)
 
@@ -82,7 +82,7 @@ def run(p, form, unit, offset, factor):
         lambda y: hess(y.tobytes()),
         p.x0 / unit + offset,
     )
-    result = solve(changed, form, maxiter=300)
+    result = solve(changed, form, maxiter=300, seed=seed)
     if not result.success:
         return None
     x = x_of(result.x)
@@ -113,6 +113,13 @@ def test_as_many_are_solved_in_at_most_twice_the_iterations(form, change):
     ratios = [after / before for after, before in counts if after]
     assert len(solved) == len(BUILDERS) and len(ratios) >= 0.97 * len(solved)
     assert np.exp(np.log(ratios).mean()) <= 2
+
+
+@pytest.mark.parametrize("name", ["HELIX", "EXPFIT"])
+def test_an_offset_neither_makes_noise_of_a_jump_nor_hides_a_floor(name):
+    """HELIX starts on a jump in its gradient. EXPFIT is flat at a distance of the offset's order."""
+    p = load(name)
+    assert all(run(p, "differences", np.ones(p.x0.size), 1e9, 1.0, seed) for seed in range(12))
 
 
 @pytest.mark.parametrize("form", ["sparse", "hessp", "differences"])
