@@ -91,7 +91,7 @@ def is_lost_in_noise(
 def stands_out(objective: Objective, space: Space, point: Point, sizes: Vector, doubt: Vector) -> bool:
     """Whether the gradient is much larger nearby. At a kink, which looks like noise, it is not.
 
-    An offset inflates the `sizes`, and f may be flat that far away. So a multiple of the `doubt` is tried too.
+    An offset inflates the `sizes`, and f may be flat so far away. So a multiple of the `doubt` is tried too.
     """
     least = _MARGIN * space.dot(abs(point.projected), sizes)
     for lengths in (_NEARBY * sizes, np.minimum(_FAR_ABOVE * doubt, _NEARBY * sizes)):

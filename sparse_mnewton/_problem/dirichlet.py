@@ -1,9 +1,13 @@
 """Unknowns that a finite-element code has fixed without saying so."""
 
+import numpy as np
+
 from .._base.operator import Operator
 from .._base.space import Space
-from .._base.types import Mask
-from .objective import Point
+from .._base.types import EPS, Mask
+from .objective import Objective, Point
+
+_NUDGE = EPS**0.5  # of x: it changes any gradient that is not zeroed, and stays inside any domain
 
 
 class DirichletRows:
@@ -12,13 +16,16 @@ class DirichletRows:
     Multigrid, a metric or a random vector would move it all the same, so the stages must leave it out.
     """
 
-    def __init__(self, space: Space) -> None:
-        self._space, self._is_first = space, True
+    def __init__(self, space: Space, objective: Objective | None = None) -> None:
+        """A stand-in's rows may be untreated. Given the `objective`, a gradient that stays zero is enough."""
+        self._space, self._objective, self._is_first = space, objective, True
+        self._zeroed: Mask | bool = False
         self.held: Mask | None = None  # those that have been so at every Hessian, if any
 
     def update(self, H: Operator, point: Point) -> None:
         """It takes a product for as long as any are held."""
-        space, suspects = self._space, True if self._is_first else self.held
+        space, is_first = self._space, self._is_first
+        suspects = True if is_first else self.held
         self.held, self._is_first = None, False
         if suspects is None:
             return
@@ -26,7 +33,10 @@ class DirichletRows:
         if not space.any(bool(found.any())):
             return
         v = space.rng.uniform(1, 2, space.size)
+        if is_first and self._objective:
+            sizes = np.where(point.x == 0, space.max_abs(point.x) or 1.0, point.x)
+            self._zeroed = self._objective.change(point, _NUDGE * sizes * v) == 0
         image, diagonal = H(v), 1.0 if H.matrix is None else H.diagonal
-        found &= (image == 0) | ((image == diagonal * v) & (diagonal > 0))
+        found &= self._zeroed | (image == 0) | ((image == diagonal * v) & (diagonal > 0))
         if space.any(bool(found.any())):
             self.held = found

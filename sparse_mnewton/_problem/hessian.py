@@ -49,7 +49,8 @@ class Hessians:
             from .sparsity import SparsityPattern
 
             self._sparsity = SparsityPattern(source.sparsity, space.n)
-        self._dirichlet, self._movable = DirichletRows(space), None
+        self._is_stand_in, self._movable = bool(source.suffix), None
+        self._dirichlet = DirichletRows(space, objective if self._is_stand_in else None)
         if space.box is not None and space.any(bool(space.box.fixed.any())):
             self._movable = ~space.box.fixed
         self._current: Operator | None = None
@@ -71,7 +72,9 @@ class Hessians:
         self._current = hessian = self._evaluate(point)
         if self._hess or self._hessp:
             self._dirichlet.update(hessian, point)
-        if self._dirichlet.held is not None:
+        if self._dirichlet.held is not None and self._is_stand_in:
+            hessian = hessian.restricted(self._unheld(), space)
+        elif self._dirichlet.held is not None:
             hessian.free = self._unheld()
         if box is not None:
             free = ~box.holds(point.x, point.g) & (True if hessian.free is None else hessian.free)

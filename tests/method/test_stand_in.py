@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from support import hessian_in, laplacian, quartic, solve, tridiagonal
+from support import hessian_in, laplacian, problem, quartic, solve, tridiagonal
 
 from benchmarks.peers import Budget, Referee, loops
 from problems import APPLICATIONS
@@ -153,3 +153,15 @@ def test_a_failure_names_a_stand_in_of_the_wrong_sign():
     result = solve(p, "differences", hess_approx=lambda x: -p.hess(x))
     assert not result.success and "must be positive semidefinite" in result.message
     assert "semidefinite" not in solve(p, "differences", hess_approx=p.hess, gtol=0).message
+
+
+@pytest.mark.parametrize("true", ["sparse", "hessp", "differences"])
+@pytest.mark.parametrize("approx", FORMS)
+def test_a_stand_in_needs_no_dirichlet_rows(true, approx):
+    free = np.arange(144) % 12 > 0
+    p, P = quartic(laplacian(12), np.ones(144), 0.2 * ~free), sparse.diags_array(1.0 * free)
+    rows = sparse.diags_array(1.0 * ~free)
+    zeroed = problem(p.fun, lambda x: free * p.jac(x), lambda x: P @ p.hess(x) @ P + rows, p.x0)
+    result = solve(zeroed, true, **approx_in(approx, p.hess))
+    assert result.success and result.nit < 10 and (result.x[~free] == 0.2).all()
+    assert np.abs(p.jac(result.x)[free]).max() < 1e-8
