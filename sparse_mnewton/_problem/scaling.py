@@ -59,6 +59,8 @@ class Scaling:
         s = np.ones(space.size) if self._scales is None else self._scales
         for sweep in range(_FIRST_SWEEPS if is_new else sweeps):
             sizes = s * rows(s)
+            if space.max_abs(sizes) == np.inf:  # the squares of the probes have overflowed
+                return space
             spread = _SPREAD_IN_BOX if space.has_limits and H.matrix is not None and not thorough else _SPREAD
             if is_new and sweep == 0 and not self._differ(sizes, 0.0 if thorough else _SHARE, spread):
                 return space

@@ -23,6 +23,7 @@ from support import (
     tridiagonal,
 )
 
+from benchmarks.cutest import load
 from sparse_mnewton import Status, minimize
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -416,3 +417,9 @@ def test_wrong_gradient(form, p):
     assert result.status == Status.LINE_SEARCH_FAILED
     assert "gradient" in result.message and "check_derivatives" in result.message
     assert result.nfev < 200 and result.fun <= p.fun(p.x0)
+
+
+def test_differences_at_a_trial_point_where_the_rows_overflow():
+    p = load("SCOND1LS")
+    result = minimize(p.fun, p.x0, jac=p.jac, bounds=np.transpose(p.bounds), maxiter=60)
+    assert result.fun < p.fun(p.x0) / 100
