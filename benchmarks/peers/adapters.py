@@ -7,6 +7,7 @@ goes on until the referee stops it or it can make no progress.
 import os
 from collections.abc import Callable
 from importlib import import_module
+from importlib.metadata import version
 from types import SimpleNamespace
 from typing import Any
 
@@ -94,9 +95,28 @@ def cg_descent(referee: Referee, **options: Any) -> tuple[Vector, str]:
     options = {"nslow": 10**9, **options}  # iterations allowed without progress
     # Its own test is the referee's. It also needs it: the callback misses the last iterate.
     result = import_module("pycgdescent").minimize(
-        referee.fun, referee.x0, jac=jac, funjac=funjac, tol=referee.gtol, callback=callback, options=options
+        referee.fun,
+        referee.x0,
+        jac=jac,
+        funjac=funjac,
+        tol=referee.gtol,
+        callback=callback,
+        options=options,
+        work=_zeroed_work(options, referee.x0.size),
     )
     return result.x, result.message
+
+
+def _zeroed_work(options: dict[str, Any], n: int) -> Vector | None:
+    """Before 0.11, pycgdescent reads its work space before writing to it, and a stray NaN ends the run.
+
+    Those releases also refuse an array that is long enough. So they get the start of one, whose address is
+    all that they use.
+    """
+    if tuple(map(int, version("pycgdescent").split(".")[:2])) >= (0, 11):
+        return None
+    library = import_module("pycgdescent")
+    return np.zeros(library.min_work_size(library.OptimizeOptions(**options), n))[:1]
 
 
 def _triangle(referee: Referee) -> LowerTriangle:
