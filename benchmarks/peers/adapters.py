@@ -6,6 +6,7 @@ goes on until the referee stops it or it can make no progress.
 
 import os
 from collections.abc import Callable
+from functools import cache
 from importlib import import_module
 from importlib.metadata import version
 from types import SimpleNamespace
@@ -113,10 +114,15 @@ def _zeroed_work(options: dict[str, Any], n: int) -> Vector | None:
     Those releases also refuse an array that is long enough. So they get the start of one, whose address is
     all that they use.
     """
-    if tuple(map(int, version("pycgdescent").split(".")[:2])) >= (0, 11):
+    if _release("pycgdescent") >= (0, 11):
         return None
     library = import_module("pycgdescent")
     return np.zeros(library.min_work_size(library.OptimizeOptions(**options), n))[:1]
+
+
+@cache  # reading it is slow, and would count on a peer's clock
+def _release(package: str) -> tuple[int, ...]:
+    return tuple(map(int, version(package).split(".")[:2]))
 
 
 def _triangle(referee: Referee) -> LowerTriangle:
