@@ -45,6 +45,12 @@ def scaled(p, factor):
     )
 
 
+def with_dirichlet_rows(p, free, diagonal=1.0):
+    """As a finite-element code states it: the other unknowns' gradient is zeroed, and their rows replaced."""
+    P, rows = sparse.diags_array(1.0 * free), sparse.diags_array(float(diagonal) * ~free)
+    return problem(p.fun, lambda x: free * p.jac(x), lambda x: P @ p.hess(x) @ P + rows, p.x0)
+
+
 def rosenbrock(x0=(-1.2, 1.0)):
     return problem(optimize.rosen, optimize.rosen_der, optimize.rosen_hess, np.array(x0))
 

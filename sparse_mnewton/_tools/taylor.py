@@ -13,7 +13,6 @@ TOLERANCE = 1e-7  # a smaller relative error is not reported
 MARGIN = 10  # nor is one within this many times the uncertainty
 RESOLVED = 1e-4  # a larger relative uncertainty proves nothing
 STEPS = 0.25 ** np.arange(2, 25)  # the extrapolation's weights rest on this ratio
-_AGREEING = 3  # successive estimates. Two may agree by chance.
 _TINY = 1e-9  # of its direction: an unknown that only steps drowned in rounding would stay close to
 _NEAR_ZERO = 0.01  # an x below this may have no size of its own
 _CLEAR = 0.1  # of the tolerance: an error so small that shorter steps need not be tried
@@ -122,8 +121,8 @@ def _taylor_test(
         central, gap = (ahead - behind) / (2 * t), (ahead + behind) / (2 * t)
         if previous is not None:
             estimate = central + (central - previous[0]) / 15
-            estimates = [*estimates[1 - _AGREEING :], (estimate, *_peak(space, estimate - slope, first_row))]
-        if previous is not None and len(estimates) == _AGREEING:
+            estimates = [*estimates[-2:], (estimate, *_peak(space, estimate - slope, first_row))]
+        if previous is not None and len(estimates) == 3:
             (first, *_), (middle, error, worst), (last, *_) = estimates
             kink = _norm(gap - previous[1] / 4)  # O(t³), unless the one-sided slopes differ
             spread = max(_norm(first - middle), _norm(last - middle), kink)

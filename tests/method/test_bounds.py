@@ -15,6 +15,7 @@ from support import (
     rosenbrock,
     solve,
     tridiagonal,
+    with_dirichlet_rows,
     with_eigenvalues,
 )
 
@@ -194,14 +195,9 @@ def test_fixed_unknowns_cost_nothing_whatever_their_rows_hold(form, rubbish, m):
     ],
 )
 def test_identity_rows_with_a_zero_gradient_never_move(form, options):
-    p, free = quartic(laplacian(20) - 0.3 * sparse.eye_array(400), np.zeros(400)), np.arange(400) % 20 > 0
-    P = sparse.diags_array(1.0 * free)
-    assembled = problem(
-        p.fun,
-        lambda x: free * p.jac(x),
-        lambda x: P @ p.hess(x) @ P + sparse.diags_array(1.0 * ~free),
-        0.01 * ~free,
-    )
+    free = np.arange(400) % 20 > 0
+    p = quartic(laplacian(20) - 0.3 * sparse.eye_array(400), np.zeros(400), 0.01 * ~free)
+    assembled = with_dirichlet_rows(p, free)
     result = solve(assembled, form, **options)
     assert result.success and (result.x[~free] == 0.01).all() and result.fun < -1
 
@@ -215,9 +211,8 @@ def test_identity_rows_with_a_zero_gradient_never_move(form, options):
 def test_a_zeroed_gradient_holds_its_unknowns_as_equal_bounds_do(form, diagonal, low, high, m):
     n, K = m * m, laplacian(m)
     free = np.arange(n) % m > 0
-    p, P = quartic(K, np.full(n, 0.1), 0.2 * ~free), sparse.diags_array(1.0 * free)
-    rows = sparse.diags_array(float(diagonal) * ~free)
-    zeroed = problem(p.fun, lambda x: free * p.jac(x), lambda x: P @ p.hess(x) @ P + rows, p.x0)
+    p = quartic(K, np.full(n, 0.1), 0.2 * ~free)
+    zeroed = with_dirichlet_rows(p, free, diagonal)
     form, options = ("differences", {"hess_sparsity": K}) if form == "pattern" else (form, {})
     expected = solve(p, bounds=Bounds(np.where(free, low, 0.2), np.where(free, high, 0.2)))
     for metric in (None, abs(K) + sparse.eye_array(n)):

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import sparse
 from scipy.optimize import Bounds
 from scipy.sparse.linalg import aslinearoperator
-from support import laplacian, problem, quartic, solve
+from support import laplacian, quartic, solve, with_dirichlet_rows
 
 pytestmark = pytest.mark.filterwarnings("error")
 EXTRAS = {
@@ -39,8 +39,7 @@ def test_a_local_minimiser_is_found_and_held_unknowns_stay(seed, m, well, limits
     free = rng.random(n) > rng.choice([0, 0.2])
     low, high = (np.where(free | (held_by != "bounds"), limit, p.x0) for limit in limits)
     if held_by != "bounds":
-        P, rows = (sparse.diags_array(1.0 * mask) for mask in (free, ~free & (held_by == "identity rows")))
-        stated = problem(p.fun, lambda x: free * p.jac(x), lambda x: P @ p.hess(x) @ P + rows, p.x0)
+        stated = with_dirichlet_rows(p, free, diagonal=held_by == "identity rows")
 
     result = solve(stated, form, bounds=Bounds(low, high), gtol=gtol, seed=seed, **EXTRAS[extra](K))
     x = result.x

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import optimize, sparse
 from scipy.sparse.linalg import LinearOperator, aslinearoperator
-from support import hessian_in, laplacian, problem, quartic, solve, tridiagonal
+from support import hessian_in, laplacian, quartic, solve, tridiagonal, with_dirichlet_rows
 
 from benchmarks.peers import Budget, Referee, loops
 from problems import APPLICATIONS
@@ -159,9 +159,7 @@ def test_a_failure_names_a_stand_in_of_the_wrong_sign():
 @pytest.mark.parametrize("approx", FORMS)
 def test_a_stand_in_needs_no_dirichlet_rows(true, approx):
     free = np.arange(144) % 12 > 0
-    p, P = quartic(laplacian(12), np.ones(144), 0.2 * ~free), sparse.diags_array(1.0 * free)
-    rows = sparse.diags_array(1.0 * ~free)
-    zeroed = problem(p.fun, lambda x: free * p.jac(x), lambda x: P @ p.hess(x) @ P + rows, p.x0)
-    result = solve(zeroed, true, **approx_in(approx, p.hess))
+    p = quartic(laplacian(12), np.ones(144), 0.2 * ~free)
+    result = solve(with_dirichlet_rows(p, free), true, **approx_in(approx, p.hess))
     assert result.success and result.nit < 10 and (result.x[~free] == 0.2).all()
     assert np.abs(p.jac(result.x)[free]).max() < 1e-8

@@ -15,10 +15,8 @@ TOLERANCE = 1e-12  # on the last correction, relative to u; it is still applied
 NOISE = 1e-7  # a Newton correction this small that does not shrink is rounding error
 KEEP_FACTOR = 0.1  # the contraction per step that an old factor has to achieve
 MAX_STEPS, MAX_HALVINGS = 100, 30  # far beyond what a solvable equation takes
-_ZOOM, _MISFIT = (
-    1000,
-    0.05,
-)  # times a step, which lifts it out of rounding; and the error that R_u may make there
+_ZOOM = 1000  # times a step, which lifts it out of rounding
+_MISFIT = 0.05  # the error that R_u may make over that length
 
 
 def _norm(v: Vector) -> float:
