@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._base.kernels.plain import Kernels
+from .._base.kernels.plain import Kernels, Update
 from .._base.types import ROUNDING, LinearMap, Vector
 from .cg import BadPreconditioner, ConjugateGradients, iteration_limit, probe
 from .coarsening import COARSEST, coarse_levels
@@ -26,7 +26,7 @@ class Hierarchy:
 
     def __init__(self, A: sparse.csr_array, near_nullspace: Vector | None, kernels: Kernels) -> None:
         self._kernels = kernels
-        self._transfers: list[tuple[LinearMap, LinearMap]] = []
+        self._transfers: list[tuple[Update, LinearMap]] = []
         self._smoothers: list[Any] = [None]
         self._corrections = [np.empty(0)]
         coarsest = A
@@ -36,8 +36,8 @@ class Hierarchy:
             if not (coarsest.diagonal() >= 0).all():
                 raise BadPreconditioner
             P = _compact(P)
-            self._transfers.append((kernels.general_product(P), P.T.__matmul__))
-            self._smoothers.append(_gauss_seidel(_compact(coarsest), kernels))
+            self._transfers.append(kernels.transfers(P))
+            self._smoothers.append(_gauss_seidel(_compact(coarsest), kernels, is_kept=False))
             self._corrections.append(np.empty(P.shape[1]))
         self._bottom = None  # a matrix that would not coarsen is only smoothed
         if coarsest.shape[0] <= (_BOTTOM if self._transfers else COARSEST):
@@ -51,7 +51,7 @@ class Hierarchy:
     def cycle_for(self, A: sparse.csr_array) -> LinearMap:
         """A symmetric V-cycle that smooths with A itself."""
         self._smoothers[0] = None  # its memory is free for the next
-        self._smoothers[0] = _gauss_seidel(_compact(A), self._kernels)
+        self._smoothers[0] = _gauss_seidel(_compact(A), self._kernels, is_kept=True)
         return self._cycle
 
     def _cycle(self, b: Vector, depth: int = 0) -> Vector:
@@ -63,14 +63,14 @@ class Hierarchy:
         residual = down(x, b)
         if not is_last:
             prolong, restrict = self._transfers[depth]
-            x += prolong(self._cycle(restrict(residual), depth + 1))
+            prolong(self._cycle(restrict(residual), depth + 1), x)
         up(x, b)
         return x
 
 
-def _gauss_seidel(A: sparse.csr_array, kernels: Kernels) -> Any:
+def _gauss_seidel(A: sparse.csr_array, kernels: Kernels, is_kept: bool) -> Any:
     """Two sweeps `(x, b)` that write to x: forward from zero, returning the residual, and backward."""
-    if fused := kernels.gauss_seidel(A):
+    if fused := kernels.gauss_seidel(A, is_kept):
         return fused
     from pyamg.amg_core import gauss_seidel
 

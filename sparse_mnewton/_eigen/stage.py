@@ -124,6 +124,13 @@ class EigenStage:
             return self._exact(H)
         return self._with_mode(spectrum, low)
 
+    def consider(self, H: Operator, spectrum: Spectrum, v: Vector) -> Spectrum:
+        """The estimates, lowered to the Rayleigh quotient of v if that is less."""
+        if spectrum.exact or (start := self._on_face(v)) is None:
+            return spectrum
+        start = start / self._space.max_abs(start)
+        return self._with_mode(spectrum, geodesic_cg(H, self._space, start, LOWEST, 0))
+
     def sharpen(self, H: Operator, spectrum: Spectrum, inverse: LinearMap | None, steps: int) -> Spectrum:
         """Improve the lowest pair, with the inverse of a definite H + μM as the preconditioner."""
         if spectrum.exact:

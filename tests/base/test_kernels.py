@@ -60,6 +60,30 @@ def test_products_by_rows_and_by_diagonals(A, constant):
             assert product(v) == pytest.approx(A @ v)
 
 
+@pytest.mark.parametrize("A", [laplacian(20), random_sparse(300, 0) + 20 * sparse.eye_array(300)])
+@pytest.mark.parametrize("is_kept", [True, False])
+def test_the_sweeps_are_triangular_solves(A, is_kept):
+    A, b = sparse.csr_array(A).sorted_indices(), np.random.default_rng(0).standard_normal(A.shape[0])
+    dense, x = A.toarray(), np.empty(b.size)
+    with closing(fused.FusedKernels(b.size, True)) as kernels:
+        down, up = kernels.gauss_seidel(A, is_kept)
+        residual, forward = down(x, b), np.linalg.solve(np.tril(dense), b)
+        assert x == pytest.approx(forward) and residual == pytest.approx(b - dense @ forward)
+        up(x, b)
+        assert x == pytest.approx(np.linalg.solve(np.triu(dense), b - np.tril(dense, -1) @ forward))
+
+
+def test_the_transfers_are_each_others_transposes():
+    rng = np.random.default_rng(0)
+    P = sparse.csr_array(rng.random((500, 120)) * (rng.random((500, 120)) < 0.03))
+    coarse, fine = rng.random(120), rng.random(500)
+    with closing(fused.FusedKernels(500, True)) as kernels:
+        prolong, restrict = kernels.transfers(P)
+        prolong(coarse, x := fine.copy())
+        assert x == pytest.approx(fine + P @ coarse, rel=1e-6)
+        assert restrict(fine) @ coarse == pytest.approx(fine @ (x - fine), rel=1e-12)
+
+
 @pytest.mark.parametrize("linear_solver", ["cg", "amg"])
 def test_a_run_ends_at_the_same_point_on_either(linear_solver, monkeypatch):
     p = CATALOGUE["minimal_surface"](2500)

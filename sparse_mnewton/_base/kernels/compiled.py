@@ -91,12 +91,24 @@ def residual(rho: float, Hx: Vector, Mx: Vector, G: Vector, r: Vector) -> tuple[
 
 
 @compiled_loop
-def csr_product(indices: Any, data: Vector, v: Vector, starts: Any, ends: Any, out: Vector) -> None:
+def csr_product(
+    indices: Any, data: Vector, v: Vector, starts: Any, ends: Any, adds: bool, out: Vector
+) -> None:
     for i in range(out.size):
-        total = 0.0
+        total = out[i] if adds else 0.0
         for k in range(starts[i], ends[i]):
             total += data[k] * v[indices[k]]
         out[i] = total
+
+
+@compiled_loop
+def transposed_product(indptr: Any, indices: Any, data: Vector, size: int, v: Vector) -> Vector:
+    out = np.zeros(size)
+    for i in range(v.size):
+        entry = v[i]
+        for k in range(indptr[i], indptr[i + 1]):
+            out[indices[k]] += data[k] * entry
+    return out
 
 
 @compiled_loop
@@ -107,26 +119,33 @@ def mark_offsets(indptr: Any, indices: Any, seen: Any) -> None:
 
 
 @compiled_loop
-def gather_diagonals(indptr: Any, indices: Any, data: Vector, slots: Any, diagonals: Vector) -> None:
+def gather_diagonals(indptr: Any, indices: Any, data: Vector, slots: Any, main: Vector, upper: Any) -> None:
     for i in range(indptr.size - 1):
         for k in range(indptr[i], indptr[i + 1]):
             offset = np.int64(indices[k]) - i
-            if offset >= 0:
-                diagonals[slots[offset], i] = data[k]
+            if offset == 0:
+                main[i] = data[k]
+            elif offset > 0:
+                upper[slots[offset], i] = data[k]
 
 
 @compiled_loop
-def mask_constant(diagonals: Vector, scales: Vector, masks: Any) -> bool:
-    """Write each diagonal as a scale times zeros and ones, if it holds only one nonzero value."""
-    for slot in range(diagonals.shape[0]):
-        a, mask = diagonals[slot], masks[slot]
-        scales[slot] = 0.0
-        for i in range(a.size):
-            mask[i] = a[i] != 0
-            if a[i] != 0 and a[i] != scales[slot]:
-                if scales[slot] != 0:
-                    return False
-                scales[slot] = a[i]
+def gather_masks(
+    indptr: Any, indices: Any, data: Vector, slots: Any, main: Vector, scales: Vector, masks: Any
+) -> bool:
+    """Write each upper diagonal as a scale times zeros and ones. Give up if one has two nonzero values."""
+    for i in range(indptr.size - 1):
+        for k in range(indptr[i], indptr[i + 1]):
+            offset = np.int64(indices[k]) - i
+            if offset == 0:
+                main[i] = data[k]
+            elif offset > 0 and data[k] != 0:
+                slot = slots[offset]
+                if data[k] != scales[slot]:
+                    if scales[slot] != 0:
+                        return False
+                    scales[slot] = data[k]
+                masks[slot, i] = 1
     return True
 
 
@@ -158,8 +177,23 @@ def diagonal_product(
 
 
 @compiled_loop
+def split_rows(indptr: Any, indices: Any, data: Vector) -> tuple[Any, Vector]:
+    """Where the strict lower triangle ends in each sorted row, and the inverse of the diagonal."""
+    n = indptr.size - 1
+    ends, inverse = np.empty(n, indptr.dtype), np.zeros(n)
+    for i in range(n):
+        ends[i] = indptr[i]
+        for k in range(indptr[i], indptr[i + 1]):
+            if indices[k] < i:
+                ends[i] += 1
+            elif indices[k] == i and data[k] != 0:
+                inverse[i] = 1 / data[k]
+    return ends, inverse
+
+
+@compiled_loop
 def lower_triangle(indptr: Any, indices: Any, data: Vector) -> tuple[Any, Any, Vector, Vector]:
-    """The strict lower triangle in CSR, and the inverse of the diagonal."""
+    """A copy of the strict lower triangle in CSR, and the inverse of the diagonal."""
     n = indptr.size - 1
     starts, inverse = np.zeros(n + 1, indptr.dtype), np.zeros(n)
     size = 0
@@ -180,16 +214,15 @@ def lower_triangle(indptr: Any, indices: Any, data: Vector) -> tuple[Any, Any, V
 
 
 @compiled_loop
-def sweep(
-    starts: Any, columns: Any, values: Vector, inverse: Vector, r: Vector, down: bool, x: Vector, b: Vector
-) -> Vector:
+def sweep(lower: Any, inverse: Vector, r: Vector, down: bool, x: Vector, b: Vector) -> Vector:
     """Down: x ← (D + L)⁻¹b, with its residual r = −Lᵀx. Up: x ← (D + Lᵀ)⁻¹(b − Lx), with r as scratch."""
+    starts, ends, columns, values = lower
     n = b.size
     for row in range(n):
         r[row] = 0.0
     for step in range(n):
         i = np.uint64(step if down else n - 1 - step)
-        first, last = starts[i], starts[i + np.uint64(1)]
+        first, last = starts[i], ends[i]
         total = b[i] + r[i]  # going down, nothing has been scattered to row i yet
         for k in range(first, last):
             total -= values[k] * x[columns[k]]

@@ -16,14 +16,13 @@ from scipy.sparse import csr_array
 
 from ..types import LinearMap, Vector
 from . import compiled
-from .plain import Kernels
+from .plain import Kernels, Update
 from .workers import Workers
 
 _GRAIN = 400_000  # entries for each thread. Less is not worth waking one for.
 _BY_ROWS = 5  # products, up to which gathering the diagonals does not pay
 
 _Diagonals: TypeAlias = tuple[Vector, Any, Vector, Any]  # the main one; offsets, scales and those above
-_UNMASKED = 20  # and up to which looking for constant coefficients does not
 _MOST_THREADS = 8  # beyond a few, memory is the bottleneck
 _BY_DIAGONALS, _VECTOR_WORK = 0.3, 1.7  # measured costs in CG, for each entry and each unknown
 
@@ -82,42 +81,53 @@ class FusedKernels(Kernels):
         """By rows at first. A stencil's matrix is then gathered by diagonals, which need no indices."""
         n, diagonals = matrix.shape[0], None
         due = 1 if self._products > _BY_ROWS else _BY_ROWS  # going by the last matrix
-        out, by_rows, calls = np.empty(n), self.general_product(matrix), 0
+        out, by_rows, calls = np.empty(n), self._by_rows(*_unsigned(matrix), adds=False), 0
 
         def apply(v: Vector) -> Vector:
             nonlocal calls, diagonals
             self._products = calls = calls + 1
             if calls == due:
                 diagonals = self._diagonals(matrix)
-            elif calls == _UNMASKED and diagonals:
-                diagonals = _masked(*diagonals)
             if diagonals is None:
-                return by_rows(v)
-            self._share(
-                lambda rows: compiled.diagonal_product(*diagonals, v, (rows.start, rows.stop), out),
-                n,
-                int(_BY_DIAGONALS * matrix.nnz),
-            )
+                by_rows(v, out)
+            else:
+                self._share(
+                    lambda rows: compiled.diagonal_product(*diagonals, v, (rows.start, rows.stop), out),
+                    n,
+                    int(_BY_DIAGONALS * matrix.nnz),
+                )
             return out
 
         return apply
 
-    def general_product(self, matrix: csr_array) -> LinearMap:
-        indptr, indices, data = _unsigned(matrix)
-        starts, ends, out = indptr[:-1], indptr[1:], np.empty(matrix.shape[0])
+    def transfers(self, P: csr_array) -> tuple[Update, LinearMap]:
+        """Single precision is ample for the weights of a preconditioner, and saves a third of P."""
+        indptr, indices, data = _unsigned(P)
+        parts = indptr, indices, data.astype(np.float32)
+        return self._by_rows(*parts, adds=True), partial(compiled.transposed_product, *parts, P.shape[1])
 
-        def apply(v: Vector) -> Vector:
+    def _by_rows(self, indptr: Any, indices: Any, data: Any, adds: bool) -> Update:
+        starts, ends = indptr[:-1], indptr[1:]
+
+        def apply(v: Vector, out: Vector) -> None:
             self._share(
-                lambda rows: compiled.csr_product(indices, data, v, starts[rows], ends[rows], out[rows]),
+                lambda rows: compiled.csr_product(
+                    indices, data, v, starts[rows], ends[rows], adds, out[rows]
+                ),
                 out.size,
                 data.size // 2,
             )
-            return out
 
         return apply
 
-    def gauss_seidel(self, matrix: csr_array) -> Any:
-        parts = *compiled.lower_triangle(*_unsigned(matrix)), np.empty(matrix.shape[0])
+    def gauss_seidel(self, matrix: csr_array, is_kept: bool) -> Any:
+        indptr, indices, data = _unsigned(matrix)
+        if is_kept and matrix.has_sorted_indices:
+            ends, inverse = compiled.split_rows(indptr, indices, data)
+        else:
+            indptr, indices, data, inverse = compiled.lower_triangle(indptr, indices, data)
+            ends = indptr[1:]
+        parts = (indptr, ends, indices, data), inverse, np.empty(matrix.shape[0])
         return partial(compiled.sweep, *parts, True), partial(compiled.sweep, *parts, False)
 
     def iteration_cost(self, matrix: csr_array) -> float:
@@ -140,17 +150,14 @@ class FusedKernels(Kernels):
         if offsets is None:
             return None
         slots = np.zeros(offsets[-1] + 1, dtype=np.uint32)
-        slots[offsets] = np.arange(offsets.size)
-        diagonals = np.zeros((offsets.size, matrix.shape[0]))
-        compiled.gather_diagonals(*_unsigned(matrix), slots, diagonals)
-        return diagonals[0], offsets[1:], np.ones(offsets.size - 1), diagonals[1:]
-
-
-def _masked(main: Vector, offsets: Any, scales: Vector, upper: Vector) -> _Diagonals:
-    """A stencil with constant coefficients needs one byte for each entry off the diagonal."""
-    values, masks = np.empty(offsets.size), np.empty(upper.shape, dtype=np.uint8)
-    is_constant = compiled.mask_constant(upper, values, masks)
-    return (main, offsets, values, masks) if is_constant else (main, offsets, scales, upper)
+        main, above = np.zeros(matrix.shape[0]), offsets[1:]
+        slots[above], shape = np.arange(above.size), (above.size, main.size)
+        # A stencil with constant coefficients needs only one byte for each entry off the diagonal.
+        scales, masks = np.zeros(above.size), np.zeros(shape, dtype=np.uint8)
+        if compiled.gather_masks(*_unsigned(matrix), slots, main, scales, masks):
+            return main, above, scales, masks
+        compiled.gather_diagonals(*_unsigned(matrix), slots, main, upper := np.zeros(shape))
+        return main, above, np.ones(above.size), upper
 
 
 def _unsigned(matrix: csr_array) -> tuple[Any, Any, Vector]:

@@ -1,5 +1,6 @@
 """The kernels in NumPy. They define what the fused ones must compute."""
 
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -12,6 +13,8 @@ from ..types import LinearMap, Vector
 _VECTOR_WORK = 3.5  # the measured cost of CG for each unknown, in entries of a product
 # BLAS updates a vector in one pass, where NumPy takes two. Beyond this range it would start its threads.
 _BLAS_SIZES = 100, 10_000
+
+Update = Callable[[Vector, Vector], Any]  # It reads the first vector, and changes the second.
 
 
 class Kernels:
@@ -64,12 +67,15 @@ class Kernels:
         """v ↦ matrix v, for a symmetric matrix. The result is valid until the next product."""
         return matrix.__matmul__
 
-    def general_product(self, matrix: csr_array) -> LinearMap:
-        """The same, for any matrix."""
-        return matrix.__matmul__
+    def transfers(self, P: csr_array) -> tuple[Update, LinearMap]:
+        """Multigrid's prolongation (e, x) ↦ x ← x + Pe, and its restriction r ↦ Pᵀr."""
+        return (lambda e, x: np.add(x, P @ e, out=x)), P.T.__matmul__
 
-    def gauss_seidel(self, matrix: csr_array) -> Any:
-        """Multigrid's pair of sweeps, or None where there are none faster than pyamg's."""
+    def gauss_seidel(self, matrix: csr_array, is_kept: bool) -> Any:
+        """Multigrid's pair of sweeps, or None where there are none faster than pyamg's.
+
+        If others keep the matrix, the sweeps read it in place. Otherwise they copy the half that they need.
+        """
 
     def iteration_cost(self, matrix: csr_array) -> float:
         """Of CG with this matrix, in entries of a plain CSR product."""

@@ -49,7 +49,8 @@ class SecantSteps:
                     if solve.free is None or not space.max_abs(s * ~solve.free):
                         pairs.add(s, space.confine(point.g - old.g))
                     del s
-                    d = pairs.solve(space.confine(-point.g), inverse)
+                    old = point  # The solve needs the memory of the point before.
+                    d = -pairs.solve(space.confine(point.g), inverse)
                 if space.box is not None:
                     d = np.clip(d, *space.box.room(point.x))
                 slope = space.dot(point.g, d)
@@ -59,6 +60,6 @@ class SecantSteps:
                 d *= fraction
                 if (new := full_step(task, point, d, fraction * slope, state.noise(point))) is None:
                     break
-                old, point = point, new
+                point = new
                 del d
         return replace(trial, point=point)

@@ -36,6 +36,7 @@ def dominant_vector(
     if H.pattern is None or space.has_user_metric or (diagonal := H.diagonal).min() < 0:
         return -math.inf, None
     pattern = H.pattern
+    has_positive_coupling = np.count_nonzero(H.matrix.data > 0) > np.count_nonzero(diagonal)
 
     def bound(s: Vector) -> float:
         """Held unknowns are decoupled in H, so they are left out. `riesz` divides by any scaling."""
@@ -43,13 +44,14 @@ def dominant_vector(
         s = s if H.free is None else np.where(H.free, s, 1.0)
         if not s.min() > _RANGE:
             return -math.inf
-        # The magnitudes are made afresh each time, so that they take no memory during the solve.
-        margins = space.riesz(2 * diagonal - pattern.filled(np.abs(H.matrix.data)) @ s / s)
+        if has_positive_coupling:
+            margins = space.riesz(2 * diagonal - pattern.filled(np.abs(H.matrix.data)) @ s / s)
+        else:  # The sum in the bound is then the product with H itself.
+            margins = space.riesz(H.matrix @ s / s)
         return float((margins if H.free is None else margins[H.free]).min())
 
     if (lowest := bound(np.ones(space.size))) >= max(needed, ample):
         return lowest, None
-    has_positive_coupling = np.count_nonzero(H.matrix.data > 0) > np.count_nonzero(diagonal)
     if has_positive_coupling or solver.name not in ("cg", "amg"):
         return -math.inf, None
     if (lowest := bound(s := distance)) < needed:

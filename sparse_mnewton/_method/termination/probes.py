@@ -35,6 +35,9 @@ class Probes:
         probe = self._objective.point(x, f)
         return probe if math.isfinite(probe.gnorm) else None
 
+    def _gradient_at(self, move: Vector) -> Vector | None:
+        return probe.g if (probe := self.at(move)) else None
+
     def way_down(self, d: Vector, is_noise: bool = False) -> Vector | None:
         """A direction in which f keeps falling past the Newton step d, or None if a minimiser is bracketed.
 
@@ -49,7 +52,9 @@ class Probes:
         before, after = space.dots((d, g), (d, probe.projected))
         if after < 0 and not is_noise:
             return d
-        return self.way_down_among(self._still_falling(probe), lengths, -_OVERSHOOT * before)
+        unsettled = self._still_falling(probe)
+        del probe
+        return self.way_down_among(unsettled, lengths, -_OVERSHOOT * before)
 
     def way_down_among(self, unknowns: Mask, lengths: Vector, fall: float) -> Vector | None:
         """Move these unknowns downhill by growing lengths, up to their tolerance, until each slope turns.
@@ -60,8 +65,8 @@ class Probes:
         space = self._space
         if not space.anywhere(unknowns):
             return None
-        harmless = np.fmin(fall / abs(self._point.g), self._tolerances.noisy)
-        longest = np.maximum.reduce([lengths, harmless, _RESOLVED * self._tolerances.step])
+        longest = np.maximum(lengths, np.fmin(fall / abs(self._point.g), self._tolerances.noisy))
+        np.maximum(longest, _RESOLVED * self._tolerances.step, out=longest)
         lengths = np.maximum(lengths, _RESOLVED * self._tolerances.last_digits)
         while True:
             lengths = np.minimum(_WIDEN * lengths, longest)
@@ -71,6 +76,7 @@ class Probes:
             if probe is None:
                 return move
             left = unknowns & self._still_falling(probe)
+            del probe
             if not space.anywhere(left):
                 return None
             if not space.anywhere((left != unknowns) | (left & (lengths < longest))):
@@ -102,23 +108,30 @@ class Probes:
 
         They leave out x itself, where the gradient may have a jump.
         """
-        space, point, tolerances = self._space, self._point, self._tolerances
-        move = self._jitter(tolerances.rounding)
-        first, weights = self.at(move), abs(point.projected) * tolerances.sizes
-        if first is None:
-            return np.zeros(space.size), False
-        is_unchanged, whole = first.g == point.g, space.comm.sum(float(weights.sum()))[0]
-        is_single = False
-        if 2 * space.dot(weights, 1.0 * is_unchanged) > whole:
-            # The gradient of a linear term is constant too, but it also ignores the longer move.
-            coarse = self.at(longer := self._jitter(_SINGLE * tolerances.sizes))
-            if coarse and 2 * space.dot(weights, 1.0 * (is_unchanged & (coarse.g != point.g))) > whole:
+        move, is_single = self._jitter(self._tolerances.rounding), False
+        first = self._gradient_at(move)
+        # The gradient of a linear term is constant too, but it also ignores the longer move.
+        if first is not None and self._is_most(is_unchanged := first == self._point.g):
+            coarse = self._gradient_at(longer := self._jitter(_SINGLE * self._tolerances.sizes))
+            if coarse is not None and self._is_most(is_unchanged & (coarse != self._point.g)):
                 is_single, first, move = True, coarse, longer
-        second, third = self.at(2 * move), self.at(3 * move)
-        if second is None or third is None:
-            return np.zeros(space.size), False
-        noise = abs(first.g - 2 * second.g + third.g)
-        return noise + abs(third.g - first.g) * is_single, is_single
+        second = None if first is None else self._gradient_at(2 * move)
+        if first is None or second is None:
+            return np.zeros(move.size), False
+        noise = first - 2 * second
+        del second
+        move *= 3
+        if (third := self._gradient_at(move)) is None:
+            return np.zeros(move.size), False
+        noise += third
+        np.abs(noise, out=noise)
+        return (noise + abs(third - first) if is_single else noise), is_single
+
+    def _is_most(self, unknowns: Mask) -> bool:
+        """Whether these unknowns hold most of the gradient, each weighted by its size."""
+        weights = abs(self._point.projected) * self._tolerances.sizes
+        part, whole = self._space.comm.sum(float(weights.sum(where=unknowns)), float(weights.sum()))
+        return 2 * part > whole
 
     def _jitter(self, lengths: Vector) -> Vector:
         """A random move, which x can represent exactly, and whose triple stays within the bounds."""
