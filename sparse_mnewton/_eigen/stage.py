@@ -16,7 +16,7 @@ _LAPACK_FALLBACK = 500  # unknowns, up to which n products and LAPACK cost less 
 # Where γ needs only a rough λmin. The solve tests each estimate, so an error costs a retry and no more.
 _FIRST_LOOK = 10  # iterations on the first Hessian, which find any strong negative curvature
 _LOOK, _ROUGH = 4, 0.1  # on later Hessians, from a warm start; and the relative residual that suffices
-_REST = 4  # steps between looks, after as many at the start, and between updates of λmax
+_REST = 4  # steps between updates of λmax, and between looks without a matrix, after as many at the start
 _FADE = 0.8  # of negative curvature that a short solve did not meet, and that is probably still there
 _ACCURATE = 1e-3  # the relative residual of a vector that a long step will follow
 _THOROUGH, _THOROUGH_NOISE = 10, 0.01  # iterations that can find a mode from this share of random start
@@ -84,7 +84,7 @@ class EigenStage:
                 low = geodesic_cg(H, space, low.vector, LOWEST, _LOOK, rtol=_ROUGH)
             self._low = low.vector
             return Spectrum(low.value, low.value, low)
-        if last.lowest > 0 or (self._rest > 0 and inverse is None):
+        if last.lowest > 0 or (self._rest > 0 and inverse is None and H.matrix is None):
             # The solve will put the old estimates to the test, and yield new ones.
             return Spectrum(last.lowest, last.highest)
         self._rest = _REST if self._steps > _REST else 0
