@@ -79,7 +79,10 @@ class EigenStage:
             return self._exact(H)
         last, space, self._hint = self.latest, self._space, hint
         if last is None:
-            low = geodesic_cg(H, space, space.random(), LOWEST, self._first_look, rtol=_ROUGH)
+            # Where the couplings are negative, as in diffusion, the lowest eigenvector has one sign (Perron).
+            # So half of the start is constant, and the random half serves any other matrix.
+            start = space.confine(space.random() + 1)
+            low = geodesic_cg(H, space, start, LOWEST, self._first_look, rtol=_ROUGH)
             if low.value < 0 and not low.converged:
                 low = geodesic_cg(H, space, low.vector, LOWEST, _LOOK, rtol=_ROUGH)
             self._low = low.vector

@@ -19,6 +19,8 @@ _BUDGET_PER_ROOT = 5
 _GAIN_EXACT = 30
 # A rough vector has high peaks, and predicts more once they are smoothed, so this multiple is enough.
 _GAIN_ROUGH = 0.3
+# f must fall along the rough vector by this fraction of the prediction, as in a trust region's ratio test.
+_AGREEMENT = 0.25
 
 
 class LowestEigenvector:
@@ -61,6 +63,8 @@ class LowestEigenvector:
             self._chances -= 1
             if self._chances < 0 or is_hopeless(mode.vector, mode.value):
                 return None
+            if not self._model_holds(state, step_along(space, state, mode.vector, mode.value, spectrum)):
+                return None
             spectrum = self._solver.fork().eigen.pursue(H, spectrum, self._budget, is_hopeless)
             mode = spectrum.mode or mode
             self._budget = max(self._budget - mode.iterations, 0)
@@ -68,3 +72,8 @@ class LowestEigenvector:
             return None
         step = step_along(space, state, mode.vector, mode.value, spectrum)
         return replace(step, solve=Solve(newton.solve.solver))
+
+    def _model_holds(self, state: State, step: Step) -> bool:
+        """One value of f tests the prediction, before many products are spent on its word."""
+        _, f = self._task.objective.value_along(state.point, step.direction)
+        return f - state.point.f <= _AGREEMENT * (step.slope + step.curvature / 2)
