@@ -55,6 +55,8 @@ def restricted(H: Operator, free: Mask, space: Space) -> Operator:
             apply = on_slices(matrix.mult, matrix)
         elif isinstance(H.matrix, np.ndarray):
             apply = (matrix := decoupled_dense(H.matrix, free)).dot
+        elif H.whole and H.added is None and H.free is not None and np.array_equal(H.free, free):
+            matrix, pattern, apply = H.matrix, H.pattern, H.product  # It is decoupled already.
         else:
             matrix, pattern = _decoupled_sparse(H.matrix, H.pattern, free, filler)
             apply = space.kernels.product(matrix)

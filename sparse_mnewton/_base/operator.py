@@ -36,13 +36,17 @@ class Operator:
         """The share of its norm, below which curvature may be error."""
         return max(_SIGNIFICANT, _MARGIN * self.noise)
 
-    @cached_property
+    @property
     def diagonal(self) -> Vector:
-        """Of an operator that has entries. It must not be written to."""
+        """Of an operator that has entries. It must not be written to, and is kept only if slow to find."""
+        if self.pattern and self.pattern.diagonal is not None:
+            return self.matrix.data.take(self.pattern.diagonal)
+        return self._searched_diagonal
+
+    @cached_property
+    def _searched_diagonal(self) -> Vector:
         if is_petsc(self.matrix):
             from .petsc import diagonal_of
 
             return diagonal_of(self.matrix)
-        if self.pattern and self.pattern.diagonal is not None:
-            return self.matrix.data.take(self.pattern.diagonal)
         return self.matrix.diagonal()

@@ -97,7 +97,7 @@ class EigenStage:
 
     def keep(self, spectrum: Spectrum) -> None:
         """These are the last word on this Hessian, and the first on the next."""
-        self.latest = spectrum
+        self.latest, self._hint = spectrum, None
 
     def measured(self, H: Operator, spectrum: Spectrum) -> Spectrum:
         """The estimates with nothing carried over from the last Hessian, and with the highest worked on."""

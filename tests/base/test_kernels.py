@@ -73,6 +73,12 @@ def test_the_sweeps_are_triangular_solves(A, is_kept):
         assert x == pytest.approx(np.linalg.solve(np.triu(dense), b - np.tril(dense, -1) @ forward))
 
 
+def test_the_product_with_a_full_matrix():
+    rng = np.random.default_rng(0)
+    A, v = rng.random((30, 30)), rng.random(30)
+    assert Kernels(30).product(sparse.csr_array(A))(v) == pytest.approx(A @ v)
+
+
 def test_the_transfers_are_each_others_transposes():
     rng = np.random.default_rng(0)
     P = sparse.csr_array(rng.random((500, 120)) * (rng.random((500, 120)) < 0.03))

@@ -54,6 +54,18 @@ def test_many_double_wells_do_not_wait_for_one_shift():
     assert shared.success and newton.success and 3 * shared.nhev <= 2 * newton.nhev
 
 
+@pytest.mark.parametrize("seed", [5, 6])
+def test_a_phase_field_on_a_fine_mesh_falls_into_one_phase(seed):
+    result = solve(CATALOGUE["allen_cahn"](40_000, seed))
+    assert result.success and result.nit <= 12
+    assert "negative curvature" in [row["kind"] for row in result.history]
+
+
+def test_few_products_are_spent_on_an_eigenvector_whose_prediction_fails():
+    result = solve(CATALOGUE["cosine"](20_000, 3))
+    assert result.success and result.nhessp < 220
+
+
 @given(st.integers(0, 10_000), st.floats(-0.2, 0.5), st.booleans(), st.booleans())
 def test_dominance_never_claims_more_than_lapack(seed, lowest, is_diffusion, is_scaled):
     rng, n, space = np.random.default_rng(seed), 30, Space()

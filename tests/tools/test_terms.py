@@ -128,6 +128,15 @@ def test_complex_unknowns():
     assert result.success and result.x == pytest.approx([1, 1j, -1, -1j])
 
 
+def test_a_compiler_option_that_xla_does_not_know_is_left_out(monkeypatch):
+    from sparse_mnewton._tools.terms import elements
+
+    monkeypatch.setattr(elements, "_OWN_LOOPS", {"xla_no_such_option": ""})
+    monkeypatch.setattr(elements, "_compiler_options", elements._compiler_options.__wrapped__)
+    problem = from_terms(Residual(lambda p: p - 2, np.arange(3)), np.zeros(3))
+    assert problem.minimize().x == pytest.approx(2)
+
+
 def test_a_term_without_elements_and_a_pickled_problem():
     terms = [Energy(lambda p: p[0], np.empty((0, 2), int)), Energy(lambda p: jnp.cosh(p - 2), np.arange(3))]
     problem = from_terms(terms, np.zeros(3))

@@ -65,6 +65,8 @@ class Kernels:
 
     def product(self, matrix: csr_array) -> LinearMap:
         """v ↦ matrix v, for a symmetric matrix. The result is valid until the next product."""
+        if matrix.nnz == matrix.shape[0] ** 2 and matrix.has_canonical_format:
+            return matrix.data.reshape(matrix.shape).dot  # With every entry stored, BLAS is faster.
         return matrix.__matmul__
 
     def transfers(self, P: csr_array) -> tuple[Update, LinearMap]:

@@ -36,7 +36,8 @@ class SecantSteps:
             return trial
         wanted = state.solve_tolerances(point)
         inverse = partial(solve.solve_again, wanted=replace(wanted, tol=max(wanted.tol, _TOLERANCE)))
-        contraction, fall = _CONTRACTION ** (1 / solve.saving), _FALL * (old.f - point.f) / solve.saving
+        contraction = _CONTRACTION ** (1 / solve.saving)
+        fall = max(_FALL * (old.f - point.f) / solve.saving, state.noise(point))
         pairs = Pairs(space, min(_MOST, Pairs.fitting(space, _BYTES)))
         with task.timings.stage("direction"):
             for _ in range(_MOST):

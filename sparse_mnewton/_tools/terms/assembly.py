@@ -1,6 +1,7 @@
 """The sum of the elements' matrices, on a sparse pattern that is found once."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from types import ModuleType
 from typing import Any
 
@@ -42,27 +43,36 @@ class Assembly:
         self._offsets = [_look_up(graph, each) for each in nodes]
         self._is_large = sum(each.size for each in self._offsets) * width**2 >= _COMPILED_FROM
 
+    @cached_property
+    def _kept_places(self) -> dict[tuple[int, int], np.ndarray]:
+        return {}
+
     def zeros(self) -> sparse.csr_array:
         size = self._indptr.size - 1
         return sparse.csr_array(
             (np.zeros(self._indices.size), self._indices.copy(), self._indptr.copy()), (size, size)
         )
 
-    def add(self, total: sparse.csr_array, term: int, elements: slice, matrices: Vector) -> None:
-        nodes, offsets, width = self._nodes[term][elements], self._offsets[term][elements], self._width
+    def add(self, total: sparse.csr_array, term: int, elements: slice, values: Vector, squares: bool) -> None:
+        """Add each element's matrix A, or with `squares` its AᵀA."""
         if compiled := self._compiled():
-            compiled.scatter(total.data, self._indptr, nodes, offsets, width, np.ascontiguousarray(matrices))
+            layout = self._indptr, self._nodes[term][elements], self._offsets[term][elements], self._width
+            compiled.scatter(total.data, *layout, np.ascontiguousarray(values), squares)
             return
-        within = np.arange(width)
-        starts = self._indptr[nodes[:, :, None].astype(np.intp) * width + within]
-        places = starts[:, :, :, None, None] + offsets[:, :, None, :, None] + within
-        np.add.at(total.data, places.ravel(), np.moveaxis(matrices, -1, 0).ravel())
+        matrices = np.einsum("rie,rje->ije", values, values) if squares else values
+        np.add.at(total.data, self._places(term, elements), matrices.ravel())
 
-    def squared(self, J: Vector) -> Vector:
-        """JᵀJ for each element."""
-        if compiled := self._compiled():
-            return compiled.squared(np.ascontiguousarray(J))
-        return np.einsum("rie,rje->ije", J, J)
+    def _places(self, term: int, elements: slice) -> np.ndarray:
+        """Where the entries of those elements' matrices go in the data. A small problem keeps them."""
+        if (places := self._kept_places.get((term, elements.start))) is None:
+            nodes, offsets = self._nodes[term][elements], self._offsets[term][elements]
+            within = np.arange(self._width)
+            starts = self._indptr[nodes[:, :, None].astype(np.intp) * self._width + within]
+            places = starts[:, :, :, None, None] + offsets[:, :, None, :, None] + within
+            places = np.moveaxis(places, 0, -1).ravel()
+            if not self._is_large:
+                self._kept_places[term, elements.start] = places
+        return places
 
     def projected(self, matrices: Vector) -> Vector:
         """Each matrix with the absolute values of its eigenvalues. Clamping them at zero takes more steps."""

@@ -16,28 +16,30 @@ _SWEEPS = 30  # It converges quadratically, and takes about six.
 
 
 @compiled_loop
-def scatter(data: Vector, indptr: Any, nodes: Any, offsets: Any, width: int, matrices: Vector) -> None:
+def scatter(
+    data: Vector, indptr: Any, nodes: Any, offsets: Any, width: int, values: Vector, squares: bool
+) -> None:
+    """Add each element's matrix A to the data, or with `squares` its AᵀA."""
     count, size = nodes.shape
+    rows, columns = values.shape[0], size * width
+    A, row, places = np.empty((rows, columns)), np.empty(columns), np.empty(columns, np.uint64)
     for e in range(count):
+        for r in range(rows):
+            for c in range(columns):
+                A[r, c] = values[r, c, e]
         for i in range(size):
+            for j in range(size):
+                for b in range(width):
+                    places[j * width + b] = offsets[e, i, j] + b
             for a in range(width):
-                start = indptr[nodes[e, i] * width + a]
-                for j in range(size):
-                    place = start + offsets[e, i, j]
-                    for b in range(width):
-                        data[place + b] += matrices[i * width + a, j * width + b, e]
-
-
-@compiled_loop
-def squared(J: Vector) -> Vector:
-    rows, size, count = J.shape
-    result = np.zeros((size, size, count))
-    for i in range(size):
-        for j in range(size):
-            for r in range(rows):
-                for e in range(count):
-                    result[i, j, e] += J[r, i, e] * J[r, j, e]
-    return result
+                k, start = i * width + a, np.uint64(indptr[nodes[e, i] * width + a])
+                for c in range(columns):
+                    row[c] = 0.0 if squares else A[k, c]
+                for r in range(rows if squares else 0):
+                    for c in range(columns):
+                        row[c] += A[r, k] * A[r, c]
+                for c in range(columns):
+                    data[start + places[c]] += row[c]
 
 
 def projected(matrices: Vector) -> Vector:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import cache
 from importlib import import_module
 from typing import Any
 
@@ -17,6 +18,19 @@ jnp = jax.numpy
 
 # A chunk's Hessians have about this many entries. JAX's intermediate arrays then stay in the cache.
 _CHUNK_ENTRIES = 2**18
+# XLA would hand small reductions to the library YNNPACK, which is up to twice as slow on elements as its own
+# fused loops.
+_OWN_LOOPS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+
+
+@cache
+def _compiler_options() -> dict[str, str] | None:
+    """The option is experimental, so it is used only with a version of XLA that accepts it."""
+    try:
+        jax.jit(lambda: 0, compiler_options=_OWN_LOOPS).lower().compile()
+    except (RuntimeError, ValueError):
+        return None
+    return _OWN_LOOPS
 
 
 class Elements:
@@ -47,18 +61,21 @@ class Elements:
 
         A derivative in an unknown that is `held` is not needed, so there a NaN or an infinity becomes zero.
         """
+        if not len(self.nodes):
+            return
         with double_precision():
-            nodes, chunks = jnp.asarray(x.reshape(-1, self.width)), self._all_chunks()
+            nodes, chunks = x.reshape(-1, self.width), self._all_chunks()
             if what not in self._compiled:
                 self._compiled[what] = self._compile(what)
+            if len(chunks) > 1:  # The chunks then share one copy of x.
+                nodes = jnp.asarray(nodes)
+            following = self._compiled[what](nodes, *chunks[0])
 
-        def launch(i: int) -> Any:
-            with double_precision():
-                return self._compiled[what](nodes, *chunks[i]) if i < len(chunks) else None
-
-        following = launch(0)
         for i, first in enumerate(range(0, len(self.nodes), self._length)):
-            present, following = following, launch(i + 1)  # JAX works on that one while this one is used.
+            present = following
+            if i + 1 < len(chunks):  # JAX works on the next one while this one is used.
+                with double_precision():
+                    following = self._compiled[what](nodes, *chunks[i + 1])
             elements = slice(first, min(first + self._length, len(self.nodes)))
             values = np.asarray(present)[..., : elements.stop - first]
             if what != VALUE and not np.isfinite(values).all():
@@ -100,7 +117,7 @@ class Elements:
         def on_chunk(x: Any, nodes: Any, *data: Any) -> Any:
             return jax.vmap(function, out_axes=-1)(x[nodes].reshape(len(nodes), -1), *data)
 
-        return jax.jit(on_chunk)
+        return jax.jit(on_chunk, compiler_options=_compiler_options())
 
     # One element, as a function of its real unknowns u.
 

@@ -125,13 +125,14 @@ class TermsProblem:
         The `options` are those of `minimize`, and `bounds` is as for `from_terms`. Pass `x0` for another
         start, which also gives the fixed unknowns their values.
         """
+        is_checked = "x0" not in options and "bounds" not in options
         start = self._vector(options.pop("x0", self.x0))
         bounds = options.pop("bounds", self.bounds)
         box = self._with_fixed(self._given if bounds is self.bounds else self._layout.box(bounds), start)
         functions = {"fun": self.fun, "jac": self.jac, "hess": self.hess, "hess_approx": self.hess_approx}
         self._last_fault = None
         with replaced(self, "_box", box):
-            if np.isfinite(start).all():  # Otherwise `minimize` says so.
+            if not is_checked and np.isfinite(start).all():  # `minimize` refuses any other start.
                 self._require_finite(start)
             arguments = functions | options | {"bounds": _as_argument(box)}
             result = minimize_shaped(self._layout.unflatten, start, arguments)
@@ -171,9 +172,9 @@ class TermsProblem:
             for elements, values in term.evaluate(what, x, held):
                 if math.isnan(values.sum()) and (fault := term.first_fault(what, x, held)):
                     raise ValueError(f"{fault} {_NAN_ADVICE}")
-                if not is_exact:
-                    values = assembly.squared(values) if term.is_residual else assembly.projected(values)
-                assembly.add(total, number, elements, values)
+                if not (is_exact or term.is_residual):
+                    values = assembly.projected(values)
+                assembly.add(total, number, elements, values, squares=what == JACOBIAN)
         return total
 
     def _vector(self, x: Any) -> Vector:
