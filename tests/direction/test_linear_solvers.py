@@ -119,7 +119,8 @@ def test_factorisations_and_their_failures_are_counted(linear_solver, kind, monk
         return inverse
 
     monkeypatch.setattr(kind, "factorise", factorise)
-    p = quartic(laplacian(30) - 0.03 * sparse.eye_array(900), np.full(900, 1e-6))
+    # With positive couplings the lowest eigenvector oscillates, and the first estimate misses it.
+    p = quartic(abs(laplacian(30)) - 0.03 * sparse.eye_array(900), np.full(900, 1e-6))
     result = solve(p, linear_solver=linear_solver)
     assert result.factorizations == len(begun) and result.failed_factorizations == len(begun) - len(ended) > 0
     assert solve(p, "hessp", linear_solver="cg").factorizations == 0

@@ -136,9 +136,7 @@ class NewtonSolver:
         """The plain Newton step, or None if H proves indefinite."""
         self._prepare(H)
         space = self._scaled(H, point, wanted) if H.matrix is None and self._was_hard else self._space
-        step = self.regularised(space, H, point, wanted)
-        self._hint = step.direction if step else self._hint
-        return step
+        return self.regularised(space, H, point, wanted)
 
     def regularised(
         self, space: Space, H: Operator, point: Point, wanted: SolveTolerances, fraction: float = 0.0
@@ -182,12 +180,9 @@ class NewtonSolver:
             lowest = max(spectrum.lowest + shift, EPS * spectrum.norm) or 1.0
             system = System(space, H, shift, point.x, max((spectrum.highest + shift) / lowest, 1.0))
             try:
-                step = self._solve(system, point, spectrum, wanted, is_guess)
+                return self._solve(system, point, spectrum, wanted, is_guess)
             except Indefinite as proof:
                 witness = proof.vector
-            else:
-                self._hint = step.direction
-                return step
             if not is_measured:
                 is_measured, space = True, scaled()
                 if space is not self._space:
@@ -268,7 +263,7 @@ class NewtonSolver:
             solution, free, d = within.solution, within.free, within.solution.vector
             if not (slope := space.dot(point.g, d)) < 0:
                 raise Indefinite()
-        cheap = GRADIENT + solution.work
+        self._hint, cheap = d, GRADIENT + solution.work
         solve = Solve(
             self.linear.name,
             solution.residual,

@@ -89,7 +89,7 @@ class Probes:
 
     def is_noise(self, d: Vector) -> bool:
         """Whether the noise in the gradient could account for the slope along d."""
-        slope, noise = self._space.dots((d, self._point.g), (abs(d), self._noise[0]))
+        slope, noise = self._space.dots((self._point.g, d), (self._noise[0], abs(d)))
         return -slope <= noise
 
     @property
