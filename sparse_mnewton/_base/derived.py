@@ -55,13 +55,13 @@ def restricted(H: Operator, free: Mask, space: Space) -> Operator:
             apply = on_slices(matrix.mult, matrix)
         elif isinstance(H.matrix, np.ndarray):
             apply = (matrix := decoupled_dense(H.matrix, free)).dot
-        elif H.whole and H.added is None and H.free is not None and np.array_equal(H.free, free):
-            matrix, pattern, apply = H.matrix, H.pattern, H.product  # It is decoupled already.
+        elif H.decoupled_for is not None and np.array_equal(H.decoupled_for, free):
+            matrix, pattern, apply = H.matrix, H.pattern, H.product
         else:
             matrix, pattern = _decoupled_sparse(H.matrix, H.pattern, free, filler)
             apply = space.kernels.product(matrix)
     chosen = product if matrix is None else counted
-    return Operator(chosen, matrix, pattern, H.noise, 0, H.rescale, free, H)
+    return Operator(chosen, matrix, pattern, H.noise, 0, H.rescale, free, H, decoupled_for=free)
 
 
 def to_dense(H: Operator, n: int) -> Vector:

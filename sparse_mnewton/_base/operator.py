@@ -26,6 +26,7 @@ class Operator:
     free: Mask | None = None  # the unknowns that it acts on. The others' rows are decoupled.
     whole: "Operator | None" = None  # the operator that it was restricted from
     added: Vector | None = None  # what has been added to the diagonal after that restriction
+    decoupled_for: Mask | None = None  # the `free` of that restriction, if the entries have not changed since
 
     def __call__(self, v: Vector) -> Vector:
         self.count += 1

@@ -37,7 +37,7 @@ class Hierarchy:
                 raise BadPreconditioner
             P = _compact(P)
             self._transfers.append(kernels.transfers(P))
-            self._smoothers.append(_gauss_seidel(_compact(coarsest), kernels, is_kept=False))
+            self._smoothers.append(_gauss_seidel(_compact(coarsest), kernels, in_place=False))
             self._corrections.append(np.empty(P.shape[1]))
         self._bottom = None  # a matrix that would not coarsen is only smoothed
         if coarsest.shape[0] <= (_BOTTOM if self._transfers else COARSEST):
@@ -51,7 +51,7 @@ class Hierarchy:
     def cycle_for(self, A: sparse.csr_array) -> LinearMap:
         """A symmetric V-cycle that smooths with A itself."""
         self._smoothers[0] = None  # its memory is free for the next
-        self._smoothers[0] = _gauss_seidel(_compact(A), self._kernels, is_kept=True)
+        self._smoothers[0] = _gauss_seidel(_compact(A), self._kernels, in_place=True)
         return self._cycle
 
     def _cycle(self, b: Vector, depth: int = 0) -> Vector:
@@ -68,9 +68,9 @@ class Hierarchy:
         return x
 
 
-def _gauss_seidel(A: sparse.csr_array, kernels: Kernels, is_kept: bool) -> Any:
+def _gauss_seidel(A: sparse.csr_array, kernels: Kernels, in_place: bool) -> Any:
     """Two sweeps `(x, b)` that write to x: forward from zero, returning the residual, and backward."""
-    if fused := kernels.gauss_seidel(A, is_kept):
+    if fused := kernels.gauss_seidel(A, in_place):
         return fused
     from pyamg.amg_core import gauss_seidel
 

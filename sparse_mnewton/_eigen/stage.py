@@ -16,7 +16,8 @@ _LAPACK_FALLBACK = 500  # unknowns, up to which n products and LAPACK cost less 
 # Where γ needs only a rough λmin. The solve tests each estimate, so an error costs a retry and no more.
 _FIRST_LOOK = 10  # iterations on the first Hessian, which find any strong negative curvature
 _LOOK, _ROUGH = 4, 0.1  # on later Hessians, from a warm start; and the relative residual that suffices
-_REST = 4  # steps between updates of λmax, and between looks without a matrix, after as many at the start
+_REST = 4  # steps between estimates of λmin, without a matrix or a preconditioner, after as many at the start
+_HIGHEST_EVERY = 4  # steps between estimates of λmax
 _FADE = 0.8  # of negative curvature that a short solve did not meet, and that is probably still there
 _ACCURATE = 1e-3  # the relative residual of a vector that a long step will follow
 _THOROUGH, _THOROUGH_NOISE = 10, 0.01  # iterations that can find a mode from this share of random start
@@ -80,7 +81,7 @@ class EigenStage:
         last, space, self._hint = self.latest, self._space, hint
         if last is None:
             # Where the couplings are negative, as in diffusion, the lowest eigenvector has one sign (Perron).
-            # So half of the start is constant, and the random half serves any other matrix.
+            # So a constant is added to the random start, which serves any other matrix.
             start = space.confine(space.random() + 1)
             low = geodesic_cg(H, space, start, LOWEST, self._first_look, rtol=_ROUGH)
             if low.value < 0 and not low.converged:
@@ -127,7 +128,7 @@ class EigenStage:
             return self._exact(H)
         return self._with_mode(spectrum, low)
 
-    def consider(self, H: Operator, spectrum: Spectrum, v: Vector) -> Spectrum:
+    def with_rayleigh_quotient(self, H: Operator, spectrum: Spectrum, v: Vector) -> Spectrum:
         """The estimates, lowered to the Rayleigh quotient of v if that is less."""
         if spectrum.exact or (start := self._on_face(v)) is None:
             return spectrum
@@ -161,7 +162,7 @@ class EigenStage:
             elif spectrum.lowest < 0:
                 lowest = min(lowest, _FADE * spectrum.lowest)
             # λmax only sets the scale, so it is refreshed now and then, and only where products are cheap.
-            if not whole and H.matrix is not None and self._steps % _REST == 1:
+            if not whole and H.matrix is not None and self._steps % _HIGHEST_EVERY == 1:
                 highest = max(highest, self._raise_highest(H))
             elif not whole:
                 highest = max(highest, spectrum.highest)

@@ -61,12 +61,12 @@ def test_products_by_rows_and_by_diagonals(A, constant):
 
 
 @pytest.mark.parametrize("A", [laplacian(20), random_sparse(300, 0) + 20 * sparse.eye_array(300)])
-@pytest.mark.parametrize("is_kept", [True, False])
-def test_the_sweeps_are_triangular_solves(A, is_kept):
+@pytest.mark.parametrize("in_place", [True, False])
+def test_the_sweeps_are_triangular_solves(A, in_place):
     A, b = sparse.csr_array(A).sorted_indices(), np.random.default_rng(0).standard_normal(A.shape[0])
     dense, x = A.toarray(), np.empty(b.size)
     with closing(fused.FusedKernels(b.size, True)) as kernels:
-        down, up = kernels.gauss_seidel(A, is_kept)
+        down, up = kernels.gauss_seidel(A, in_place)
         residual, forward = down(x, b), np.linalg.solve(np.tril(dense), b)
         assert x == pytest.approx(forward) and residual == pytest.approx(b - dense @ forward)
         up(x, b)

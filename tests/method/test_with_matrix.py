@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import sparse
+from scipy.optimize import Bounds
 from support import laplacian, problem, quadratic, quartic, solve, tridiagonal
 
 from problems import CATALOGUE
@@ -59,6 +60,29 @@ def test_a_phase_field_on_a_fine_mesh_falls_into_one_phase(seed):
     result = solve(CATALOGUE["allen_cahn"](40_000, seed))
     assert result.success and result.nit <= 12
     assert "negative curvature" in [row["kind"] for row in result.history]
+
+
+@pytest.mark.parametrize("well", [0.3, 0.1])
+def test_the_lowest_eigenvector_is_followed_to_wells_nearer_than_the_first_trial(well):
+    n, rng = 10_000, np.random.default_rng(0)
+    A, force = 4 * laplacian(100) - sparse.eye_array(n), 1e-6 * well * rng.standard_normal(n)
+    p = problem(
+        lambda x: x @ (A @ x) / 2 + np.sum(x**4) / (4 * well**2) - force @ x,
+        lambda x: A @ x + x**3 / well**2 - force,
+        lambda x: A + sparse.diags_array(3 * x**2 / well**2),
+        np.zeros(n),
+    )
+    result = solve(p)
+    assert result.success and result.nit <= 6 and abs(np.sign(result.x).sum()) == n
+
+
+def test_zero_rows_beside_fixed_unknowns_leave_the_matrix_definite():
+    n, index = 1600, np.arange(1600)
+    keep = sparse.diags_array(1.0 * (index >= 40))
+    A, b, is_fixed = sparse.csr_array(keep @ laplacian(40) @ keep), 1.0 * (index >= 40), index >= n - 40
+    bounds = Bounds(np.where(is_fixed, 0, -np.inf), np.where(is_fixed, 0, np.inf))
+    result = solve(quadratic(A, b), bounds=bounds, linear_solver="cholmod")
+    assert result.success and result.failed_factorizations == 0
 
 
 def test_few_products_are_spent_on_an_eigenvector_whose_prediction_fails():

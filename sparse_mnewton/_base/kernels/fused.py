@@ -120,9 +120,9 @@ class FusedKernels(Kernels):
 
         return apply
 
-    def gauss_seidel(self, matrix: csr_array, is_kept: bool) -> Any:
+    def gauss_seidel(self, matrix: csr_array, in_place: bool) -> Any:
         indptr, indices, data = _unsigned(matrix)
-        if is_kept and matrix.has_sorted_indices:
+        if in_place and matrix.has_sorted_indices:
             ends, inverse = compiled.split_rows(indptr, indices, data)
         else:
             indptr, indices, data, inverse = compiled.lower_triangle(indptr, indices, data)

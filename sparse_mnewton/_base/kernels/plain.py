@@ -73,10 +73,10 @@ class Kernels:
         """Multigrid's prolongation (e, x) ↦ x ← x + Pe, and its restriction r ↦ Pᵀr."""
         return (lambda e, x: np.add(x, P @ e, out=x)), P.T.__matmul__
 
-    def gauss_seidel(self, matrix: csr_array, is_kept: bool) -> Any:
+    def gauss_seidel(self, matrix: csr_array, in_place: bool) -> Any:
         """Multigrid's pair of sweeps, or None where there are none faster than pyamg's.
 
-        If others keep the matrix, the sweeps read it in place. Otherwise they copy the half that they need.
+        With `in_place` they read the matrix, which must not change. Otherwise they copy its lower half.
         """
 
     def iteration_cost(self, matrix: csr_array) -> float:

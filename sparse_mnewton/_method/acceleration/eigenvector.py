@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 from ..._base.types import Vector
 from ..globalization.search import follow_curvature, line_along
@@ -21,6 +22,8 @@ _GAIN_EXACT = 30
 _GAIN_ROUGH = 0.3
 # f must fall along the rough vector by this fraction of the prediction, as in a trust region's ratio test.
 _AGREEMENT = 0.25
+# Otherwise shorter moves are tried, as these fractions of the size of x, while they still predict enough.
+_MOVES = tuple(0.25**k for k in range(8))
 
 
 class LowestEigenvector:
@@ -55,17 +58,22 @@ class LowestEigenvector:
         if mode.value >= -H.resolution * spectrum.norm:
             return None
 
-        def is_hopeless(v: Vector, value: float) -> bool:
-            predicted = -value * (state.typical_size / space.length(v)) ** 2 / 2
+        def is_hopeless(v: Vector, value: float, move: float = 1.0) -> bool:
+            predicted = -value * (move * state.typical_size / space.length(v)) ** 2 / 2
             return predicted < (_GAIN_EXACT if spectrum.exact else _GAIN_ROUGH) * gain
 
         if not spectrum.exact:
             self._chances -= 1
-            if self._chances < 0 or is_hopeless(mode.vector, mode.value):
+            if self._chances < 0:
                 return None
-            if not self._model_holds(state, step_along(space, state, mode.vector, mode.value, spectrum)):
-                return None
-            spectrum = self._solver.fork().eigen.pursue(H, spectrum, self._budget, is_hopeless)
+            rough = step_along(space, state, mode.vector, mode.value, spectrum)
+            for move in _MOVES:
+                if is_hopeless(mode.vector, mode.value, move):
+                    return None
+                if self._model_holds(state, rough, move):
+                    break
+            give_up = partial(is_hopeless, move=move)
+            spectrum = self._solver.fork().eigen.pursue(H, spectrum, self._budget, give_up)
             mode = spectrum.mode or mode
             self._budget = max(self._budget - mode.iterations, 0)
         if is_hopeless(mode.vector, mode.value):
@@ -73,7 +81,7 @@ class LowestEigenvector:
         step = step_along(space, state, mode.vector, mode.value, spectrum)
         return replace(step, solve=Solve(newton.solve.solver))
 
-    def _model_holds(self, state: State, step: Step) -> bool:
-        """One value of f tests the prediction, before many products are spent on its word."""
-        _, f = self._task.objective.value_along(state.point, step.direction)
-        return f - state.point.f <= _AGREEMENT * (step.slope + step.curvature / 2)
+    def _model_holds(self, state: State, step: Step, alpha: float) -> bool:
+        """One value of f tests the prediction, before products are spent on refining the vector."""
+        _, f = self._task.objective.value_along(state.point, alpha * step.direction)
+        return f - state.point.f <= _AGREEMENT * alpha * (step.slope + alpha * step.curvature / 2)

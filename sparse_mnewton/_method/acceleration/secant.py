@@ -50,7 +50,7 @@ class SecantSteps:
                     if solve.free is None or not space.max_abs(s * ~solve.free):
                         pairs.add(s, space.confine(point.g - old.g))
                     del s
-                    old = point  # The solve needs the memory of the point before.
+                    old = point  # This releases the previous point before the solve allocates.
                     d = -pairs.solve(space.confine(point.g), inverse)
                 if space.box is not None:
                     d = np.clip(d, *space.box.room(point.x))

@@ -110,7 +110,7 @@ class CurvatureTest:
             lowest, s = dominant_vector(system, solver, needed, ample, abs(system.x - self._task.start.x))
             if lowest >= needed:
                 if s is not None:  # It resembles the lowest eigenvector.
-                    spectrum = self._eigen.consider(H, spectrum, s)
+                    spectrum = self._eigen.with_rayleigh_quotient(H, spectrum, s)
                 elif solver.name not in ("cg", "amg"):
                     spectrum = self.report(H, spectrum)
                 return spectrum, 1 / lowest if measure else 0.0

@@ -111,9 +111,9 @@ class Probes:
         move, is_single = self._jitter(self._tolerances.rounding), False
         first = self._gradient_at(move)
         # The gradient of a linear term is constant too, but it also ignores the longer move.
-        if first is not None and self._is_most(is_unchanged := first == self._point.g):
+        if first is not None and self._hold_most_of_gradient(is_unchanged := first == self._point.g):
             coarse = self._gradient_at(longer := self._jitter(_SINGLE * self._tolerances.sizes))
-            if coarse is not None and self._is_most(is_unchanged & (coarse != self._point.g)):
+            if coarse is not None and self._hold_most_of_gradient(is_unchanged & (coarse != self._point.g)):
                 is_single, first, move = True, coarse, longer
         second = None if first is None else self._gradient_at(2 * move)
         if first is None or second is None:
@@ -127,7 +127,7 @@ class Probes:
         np.abs(noise, out=noise)
         return (noise + abs(third - first) if is_single else noise), is_single
 
-    def _is_most(self, unknowns: Mask) -> bool:
+    def _hold_most_of_gradient(self, unknowns: Mask) -> bool:
         """Whether these unknowns hold most of the gradient, each weighted by its size."""
         weights = abs(self._point.projected) * self._tolerances.sizes
         part, whole = self._space.comm.sum(float(weights.sum(where=unknowns)), float(weights.sum()))

@@ -45,6 +45,7 @@ class Assembly:
 
     @cached_property
     def _kept_places(self) -> dict[tuple[int, int], np.ndarray]:
+        """It is made on first use, because a problem from an older pickle does not have it."""
         return {}
 
     def zeros(self) -> sparse.csr_array:

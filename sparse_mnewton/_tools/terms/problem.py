@@ -125,14 +125,13 @@ class TermsProblem:
         The `options` are those of `minimize`, and `bounds` is as for `from_terms`. Pass `x0` for another
         start, which also gives the fixed unknowns their values.
         """
-        is_checked = "x0" not in options and "bounds" not in options
         start = self._vector(options.pop("x0", self.x0))
         bounds = options.pop("bounds", self.bounds)
         box = self._with_fixed(self._given if bounds is self.bounds else self._layout.box(bounds), start)
         functions = {"fun": self.fun, "jac": self.jac, "hess": self.hess, "hess_approx": self.hess_approx}
         self._last_fault = None
         with replaced(self, "_box", box):
-            if not is_checked and np.isfinite(start).all():  # `minimize` refuses any other start.
+            if np.isfinite(start).all():  # `minimize` itself refuses a start that is not finite.
                 self._require_finite(start)
             arguments = functions | options | {"bounds": _as_argument(box)}
             result = minimize_shaped(self._layout.unflatten, start, arguments)
