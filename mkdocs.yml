@@ -11,6 +11,8 @@ theme:
   font: false
   features: [content.code.copy, navigation.sections, navigation.footer]
 
+extra_css: [site.css]
+
 validation:
   omitted_files: warn
   absolute_links: warn
