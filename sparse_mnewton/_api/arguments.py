@@ -29,6 +29,7 @@ def read_options(
     max_condition: Any,
     max_evaluations: Any = None,
     check_curvature: Any = True,
+    max_step: Any = None,
 ) -> Options:
     _choice(rule, "rule", ("adaptive", "paper"))
     if min_eigenvalue is not None:
@@ -56,6 +57,7 @@ def read_options(
         max_condition=max_condition,
         max_evaluations=limit,
         check_curvature=bool(check_curvature),
+        max_step=math.inf if max_step is None else _limit(max_step, "max_step"),
     )
 
 
@@ -81,7 +83,6 @@ def read_solver(
     near_nullspace: Any,
     petsc_prefix: Any,
     size: int,
-    floors: bool,
     two_hessians: bool,
 ) -> SolverChoice:
     _choice(name, "linear_solver", ("auto", "cholmod", "superlu", "dense", "cg", "amg"))
@@ -90,7 +91,7 @@ def read_solver(
             raise ValueError(f'linear_solver="{name}" would ignore {keyword}. Use "auto" or "{user}".')
     if not isinstance(petsc_prefix, str):
         raise TypeError(f"petsc_prefix must be a string, not {petsc_prefix!r}.")
-    return SolverChoice(name, precond, _modes(near_nullspace, size), petsc_prefix, floors, two_hessians)
+    return SolverChoice(name, precond, _modes(near_nullspace, size), petsc_prefix, two_hessians)
 
 
 def check_callables(fun: Any, jac: Any, true: Source, approximate: Source, callback: Any) -> None:
@@ -143,6 +144,12 @@ def count(value: Any, name: str) -> int:
 def positive(value: Any, name: str) -> float:
     if not 0 < _real(value, name) < math.inf:
         raise ValueError(f"{name} must be positive and finite, not {value}.")
+    return float(value)
+
+
+def _limit(value: Any, name: str) -> float:
+    if not _real(value, name) > 0:
+        raise ValueError(f"{name} must be positive, not {value}. Pass None for no limit.")
     return float(value)
 
 

@@ -96,15 +96,15 @@ def check_minimum(
     ['minimiser', 'saddle', 'not stationary']
     """
     # These import scipy.optimize, which is slow to load and in turn loads scikit-sparse.
-    from .._method.presets import newton_solver
-    from .._method.termination.diagnosis import diagnose
-    from .task import open_task
+    from .._method.stopping.diagnosis import diagnose
+    from .._method.workspace import Workspace
+    from .problem import open_problem
 
     def options() -> Options:
         positive(xtol, "xtol")
         return read_options("adaptive", gtol, None, None, None, None, None)
 
-    with open_task(
+    with open_problem(
         fun,
         x,
         args,
@@ -121,13 +121,13 @@ def check_minimum(
         seed=seed,
         comm=comm,
         petsc_prefix=petsc_prefix,
-    ) as task:
-        point, solver = task.start, newton_solver(task)
-        if task.space.anywhere(point.x != np.asarray(x, dtype=float)):
+    ) as problem:
+        point = problem.start
+        if problem.space.anywhere(point.x != np.asarray(x, dtype=float)):
             raise ValueError("x lies outside the bounds. Move it onto them first, as numpy.clip does.")
-        with closing(solver.linear):
+        with closing(Workspace(problem)) as workspace:
             try:
-                found = diagnose(task, solver, xtol)
+                found = diagnose(problem, workspace, xtol)
             except Stop as stop:
                 raise ValueError(f"x could not be checked. {stop.message}") from None
         return MinimumReport(found.kind, found.message, found.direction, point.f, point.gnorm, found.lowest)

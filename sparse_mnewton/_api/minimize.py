@@ -35,6 +35,7 @@ def minimize(
     maxiter: int | None = None,
     max_time: float | None = None,
     max_evaluations: int | None = None,
+    max_step: float | None = None,
     check_curvature: bool = True,
     costs: Mapping[str, float] | str | None = None,
     min_eigenvalue: float | None = None,
@@ -103,6 +104,9 @@ def minimize(
     max_evaluations : int, optional
         A limit on the calls of `fun`, `jac` and the Hessians' products together, which is never passed. With
         ``jac=True`` a call counts as two. The status is then ``EVALUATION_LIMIT``.
+    max_step : float, optional
+        No trial moves an unknown further than this in one step. Use it where a long move could pass through
+        a thin barrier, as between ions, or leave the range in which a model is valid.
     check_curvature : bool
         False skips the final search for negative curvature, so that a saddle may pass. The message says so.
     costs : dict or "measure", optional
@@ -150,11 +154,12 @@ def minimize(
     (True, [1.0, 1.0])
     """
     # These import scipy.optimize, which is slow to load and in turn loads scikit-sparse.
-    from .._method.run import run
-    from .task import open_task
+    from .._method.history import History
+    from .._method.loop import run
+    from .problem import open_problem
 
     is_nested = RUNNING.get() is not None
-    with open_task(
+    with open_problem(
         fun,
         x0,
         args,
@@ -169,6 +174,7 @@ def minimize(
             max_condition,
             max_evaluations,
             check_curvature,
+            max_step,
         ),
         jac=jac,
         true=Source(hess, hessp, hess_sparsity),
@@ -183,10 +189,10 @@ def minimize(
         comm=comm,
         petsc_prefix=petsc_prefix,
         callback=callback,
-        verbose=verbose,
         costs=costs,
-    ) as task:
+    ) as problem:
+        history = History(problem.space, callback, verbose)
         # Ctrl-C must reach an outer run, and must not end one rank alone.
-        result = run(task, may_catch_interrupt=not (is_nested or task.space.comm.distributed))
-        task.history.say(result.message)
+        result = run(problem, history, may_catch_interrupt=not (is_nested or problem.space.comm.distributed))
+        history.say(result.message)
         return result

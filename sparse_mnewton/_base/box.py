@@ -17,12 +17,17 @@ class Box:
     def fixed(self) -> Mask:
         return self.lower == self.upper
 
+    @cached_property
+    def fixes_any(self) -> bool:
+        return bool(self.fixed.any())
+
     @property
     def limited(self) -> Mask:
         return (np.isfinite(self.lower) | np.isfinite(self.upper)) & ~self.fixed
 
     def clip(self, x: Vector) -> Vector:
-        return np.clip(x, self.lower, self.upper)
+        clipped = np.maximum(x, self.lower)
+        return np.minimum(clipped, self.upper, out=clipped)
 
     def room(self, x: Vector) -> tuple[Vector, Vector]:
         """The bounds on a step from x."""
@@ -30,8 +35,12 @@ class Box:
 
     def moved(self, x: Vector, d: Vector) -> Vector:
         """x + d, projected. A step that takes all its room ends exactly on the bound."""
-        low, high = self.room(x)
-        return np.where(d <= low, self.lower, np.where(d >= high, self.upper, self.clip(x + d)))
+        moved = self.clip(x + d)
+        # Rounding may leave x + d just short of the bound. Setting only those few unknowns is quick.
+        for bound, is_reached in ((self.lower, d <= self.lower - x), (self.upper, d >= self.upper - x)):
+            short = np.flatnonzero(is_reached & (moved != bound))
+            moved[short] = bound[short]
+        return moved
 
     def touches(self, x: Vector) -> Mask:
         return (x == self.lower) | (x == self.upper)

@@ -27,8 +27,10 @@ def plus_diagonal(H: Operator, added: Vector) -> Operator:
         matrix = pattern.filled(data)
     else:
         matrix = H.matrix + sparse.diags_array(added, format="csr")
-    total = None if H.whole is None else added if H.added is None else H.added + added
-    return Operator(lambda v: H(v) + added * v, matrix, pattern, H.noise, 0, None, H.free, H.whole, total)
+    total = added if H.added is None else H.added + added
+    return Operator(
+        lambda v: H(v) + added * v, matrix, pattern, H.noise, 0, None, H.free, H.whole or H, total
+    )
 
 
 def restricted(H: Operator, free: Mask, space: Space) -> Operator:
@@ -46,7 +48,7 @@ def restricted(H: Operator, free: Mask, space: Space) -> Operator:
         return apply(v)
 
     def filler() -> float:
-        total, count = space.comm.sum(float(abs(H.diagonal[free]).sum()), float(free.sum()))
+        total, count = space.comm.sum(float(abs(H.diagonal).sum(where=free)), float(np.count_nonzero(free)))
         return total / count if total else 1.0
 
     if H.matrix is not None:
@@ -92,8 +94,10 @@ def _decoupled_sparse(
     matrix: sparse.csr_array, pattern: Pattern | None, free: Mask, filler: float
 ) -> tuple[sparse.csr_array, Pattern | None]:
     kept = np.repeat(free, np.diff(matrix.indptr))
-    kept &= free[matrix.indices]
-    data = np.where(kept, matrix.data, 0.0)
+    kept &= free.take(matrix.indices)
+    data = matrix.data * kept  # This is quicker than selecting, but leaves what is not finite.
+    if not np.isfinite(data.sum()):
+        data = np.where(kept, matrix.data, 0.0)
     if pattern and pattern.diagonal is not None:
         data[pattern.diagonal[~free]] = filler
         return pattern.filled(data), pattern
@@ -104,5 +108,5 @@ def _decoupled_sparse(
 def metric_on_face(space: Space) -> Operator:
     """The space's metric, decoupled as the Hessian is."""
     assert space.metric is not None
-    M, free = Operator(space.metric.apply, space.metric.matrix), space.face.free
+    M, free = Operator(space.metric.apply, space.metric.matrix), space.free
     return M if free is None or not space.has_user_metric else restricted(M, free, space)

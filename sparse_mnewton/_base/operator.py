@@ -24,7 +24,7 @@ class Operator:
     count: int = 0
     rescale: Callable[[Vector], None] | None = None  # tells differences the unknowns' natural lengths
     free: Mask | None = None  # the unknowns that it acts on. The others' rows are decoupled.
-    whole: "Operator | None" = None  # the operator that it was restricted from
+    whole: "Operator | None" = None  # the operator that it was derived from
     added: Vector | None = None  # what has been added to the diagonal after that restriction
     decoupled_for: Mask | None = None  # the `free` of that restriction, if the entries have not changed since
 
@@ -36,6 +36,15 @@ class Operator:
     def resolution(self) -> float:
         """The share of its norm, below which curvature may be error."""
         return max(_SIGNIFICANT, _MARGIN * self.noise)
+
+    @property
+    def entries(self) -> int:
+        """How many the fullest rank has stored. Products have none."""
+        if is_petsc(self.matrix):
+            from .petsc import entry_count
+
+            return entry_count(self.matrix)
+        return 0 if self.matrix is None else int(self.matrix.size)
 
     @property
     def diagonal(self) -> Vector:

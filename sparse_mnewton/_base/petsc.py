@@ -111,6 +111,11 @@ def diagonal_of(mat: Any) -> Vector:
     return diagonal
 
 
+def entry_count(mat: Any) -> int:
+    """Collective. The number of entries on the fullest rank."""
+    return int(mat.getInfo(PETSc.Mat.InfoType.GLOBAL_MAX)["nz_used"])
+
+
 def editable_copy(mat: Any) -> Any:
     """A copy that may gain entries."""
     copy = owned(mat.copy())

@@ -29,6 +29,7 @@ class OperatorReader:
         self._pattern: Pattern | None = None
         self._symmetric = False  # a matrix of this pattern, not merely diagonal, has passed the test
         self._reads, self._meter = 0, meter or Meter(space.comm)
+        self.negligible = 0.0  # An entry this small may be nothing but rounding, and so have any asymmetry.
         self.is_matrix_free: bool | None = None  # the last one that was read
 
     def read(self, value: Any, free: Mask | None = None) -> Operator:
@@ -61,7 +62,7 @@ class OperatorReader:
             if not self._symmetric:
                 self._symmetric = self._test_sparse(operator.matrix)
         elif self._reads in _TESTED:
-            require_symmetry(operator, self._space, self._name)
+            _require_symmetry(operator, self._space, self._name, self.negligible)
         return operator
 
     def _wrap(self, value: Any, free: Mask | None) -> Operator:
@@ -76,7 +77,8 @@ class OperatorReader:
         skew = value - value.T
         if not skew.any():
             return Operator(value.dot, value)
-        if np.abs(skew).max() > _ASYMMETRY * np.abs(value).max() or _one_triangle(value):
+        largest = np.abs(skew).max()
+        if largest > self.negligible and (largest > _ASYMMETRY * np.abs(value).max() or _one_triangle(value)):
             raise _asymmetry_error(self._name)
         matrix = value - skew / 2
         return Operator(matrix.dot, matrix)
@@ -100,14 +102,14 @@ class OperatorReader:
         """Compare the off-diagonal parts of Av and Aᵀv. False if there are none to compare."""
         v = self._space.rng.uniform(-1, 1, matrix.shape[0])
         product = matrix @ v
-        rounding = ROUNDING * np.abs(product).max()
+        rounding = max(ROUNDING * np.abs(product).max(), self.negligible)
         coupling = np.abs(product - matrix.diagonal() * v).max()
         if np.abs(product - matrix.T @ v).max() > _ASYMMETRY * coupling + rounding:
             raise _asymmetry_error(self._name)
         return bool(coupling > _COUPLED * rounding)
 
 
-def require_symmetry(operator: Operator, space: Space, name: str) -> None:
+def _require_symmetry(operator: Operator, space: Space, name: str, negligible: float) -> None:
     """For random u and v, uᵀAv − vᵀAu is about ‖A − Aᵀ‖ and ‖Au‖ about ‖A‖, in the Frobenius norm."""
     u, v = space.random(), space.random()
     Au = operator(u)
@@ -116,7 +118,7 @@ def require_symmetry(operator: Operator, space: Space, name: str) -> None:
         return
     Au = Au / scale
     vAu, size, uAv = space.dots((v, Au), (Au, Au), (u, operator(v)))
-    if abs(vAu - uAv / scale) > _ASYMMETRY * math.sqrt(size):
+    if abs(vAu - uAv / scale) > max(_ASYMMETRY * math.sqrt(size), negligible / scale * space.n):
         raise _asymmetry_error(name)
 
 

@@ -6,8 +6,6 @@ algorithm. It carries the run's communicator and clock to wherever vectors go.
 
 import copy
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
@@ -33,26 +31,20 @@ class Metric:
     diagonal: Vector | None = None  # if that is all of it
 
 
-@dataclass
-class Face:
-    """The unknowns that the stages now work on, or None for all. A space shares it with its views."""
-
-    free: Mask | None = None
-
-
 class Space:
     def __init__(self, comm: Communicator | None = None, clock: Clock | None = None) -> None:
         self.comm, self.clock = comm or Communicator(), clock or Clock()
         self.metric: Metric | None = None
         self.box: Box | None = None
         self.has_limits = False  # whether any bound is more than a way to fix an unknown
-        self.face = Face()
-        self.units: Vector | None = None  # of the unknowns, where they are seen to differ
+        self.max_step = math.inf  # No move of an unknown is longer.
+        self.free: Mask | None = None  # the unknowns that this view works on, or None for all
 
     def allocate(self, size: int, seed: int | None) -> None:
         self.size = size  # the unknowns held here
         self.shape = size, size  # of an operator on them
         self.n = int(self.comm.sum(size)[0])  # and in all
+        self.largest_size = int(self.comm.max(size))  # and on the fullest rank
         self.rng = np.random.default_rng(None if seed is None else [seed, self.comm.rank])
         self.kernels = kernels_for(size, threads=not self.comm.distributed)
 
@@ -65,17 +57,6 @@ class Space:
 
     def max_abs(self, v: Vector) -> float:
         return self.comm.max(self.kernels.max_abs(v))
-
-    def in_units(self, d: Vector) -> Vector:
-        return d if self.units is None else d / self.units
-
-    def length(self, d: Vector) -> float:
-        """Of a step: its largest move in any unknown."""
-        return self.max_abs(self.in_units(d))
-
-    def over(self, g: Vector, length: float) -> Vector:
-        """The diagonal curvature that would hold a step against g to that length."""
-        return self.in_units(abs(g)) / length
 
     def anywhere(self, mask: Mask) -> bool:
         """Whether any entry is true, on any rank."""
@@ -92,19 +73,21 @@ class Space:
         return None if self.metric is None or self.metric.diagonal is None else np.sqrt(self.metric.diagonal)
 
     def confine(self, v: Vector) -> Vector:
-        """v on the present face, and zero off it."""
-        return v if self.face.free is None else np.where(self.face.free, v, 0.0)
+        """v on the face, and zero off it."""
+        return v if self.free is None else np.where(self.free, v, 0.0)
 
-    @contextmanager
-    def on_face(self, free: Mask | None) -> Iterator[None]:
-        before, self.face.free = self.face.free, free
-        try:
-            yield
-        finally:
-            self.face.free = before
+    def on_face(self, free: Mask | None) -> "Space":
+        """A view that works on these unknowns alone."""
+        if free is self.free:
+            return self
+        view = copy.copy(self)
+        view.free = free
+        return view
 
     def moved(self, x: Vector, d: Vector) -> Vector:
-        """x + d, within the bounds."""
+        """x + d, within the bounds and the limit on a move."""
+        if self.max_step < math.inf:
+            d = np.clip(d, -self.max_step, self.max_step)
         return x + d if self.box is None else self.box.moved(x, d)
 
     def mass(self, v: Vector) -> Vector:
@@ -122,7 +105,7 @@ class Space:
         return math.sqrt(max(self.dot(g, self.riesz(g)), 0.0))
 
     def two_norm(self, v: Vector, weigh: LinearMap | None = None) -> float:
-        """√(vᵀWv), whatever the face, and scaled so that no square overflows. It is +∞ for a non-finite v."""
+        """√(vᵀWv), on all unknowns, and scaled so that no square overflows. It is +∞ for a non-finite v."""
         largest = self.max_abs(v)
         if not 0 < largest < math.inf:
             return largest
@@ -136,7 +119,7 @@ class Space:
     def euclidean(self) -> "Space":
         """A view without the metric, for short inner solves. It leaves the clock to its caller."""
         view = copy.copy(self)
-        view.metric, view.face, view.clock = None, Face(), self.clock.without_polling()
+        view.metric, view.clock = None, self.clock.without_polling()
         return view
 
     def weighted(self, weights: Vector) -> "Space":
@@ -149,7 +132,7 @@ class Space:
         return view
 
     def random(self) -> Vector:
-        """Independent standard normal entries, on the present face."""
+        """Independent standard normal entries, on the face."""
         return self.confine(self.rng.standard_normal(self.size))
 
     def close(self) -> None:

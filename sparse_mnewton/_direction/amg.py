@@ -11,8 +11,7 @@ from .._base.kernels.plain import Kernels, Update
 from .._base.types import ROUNDING, LinearMap, Vector
 from .cg import BadPreconditioner, ConjugateGradients, iteration_limit, probe
 from .coarsening import COARSEST, coarse_levels
-from .costs import Costs
-from .reuse import SETUP_ITERATIONS, Reuse
+from .reuse import Reuse
 from .system import LinearSolver, Solution, SolveTolerances, System
 
 _EXACT = 1e-8  # a tolerance that asks for the true solution, where half its digits would not do
@@ -95,7 +94,6 @@ class AmgSolver(LinearSolver):
 
     def __init__(self, near_nullspace: Vector | None = None) -> None:
         self._near_nullspace = near_nullspace
-        self.work = 0.0  # in iterations, over the whole run
         self.close()
 
     def close(self) -> None:
@@ -106,18 +104,14 @@ class AmgSolver(LinearSolver):
         A = system.assembled()
         if self._hierarchy is None:
             system.space.clock.poll()
-            self.work += SETUP_ITERATIONS
+            system.tally.cost += system.costs.hierarchy
             self._hierarchy = Hierarchy(A, self._near_nullspace, system.space.kernels)
-        self.inverse = self._hierarchy.cycle_for(A)
+        self.inverse, self.inverse_cost = self._hierarchy.cycle_for(A), system.costs.cycle
         return self.inverse
 
     def solve(
         self, system: System, b: Vector, wanted: SolveTolerances, maxiter: float = math.inf
     ) -> Solution:
-        solution, costs = self._solve(system, b, wanted, maxiter), Costs.of(system)
-        return replace(solution, work=solution.work * costs.cycle / costs.iteration)
-
-    def _solve(self, system: System, b: Vector, wanted: SolveTolerances, maxiter: float) -> Solution:
         system.require_positive_diagonal()
         maxiter = min(maxiter, iteration_limit(system.space.n))
         if self._reuse.is_worthwhile:
@@ -145,7 +139,7 @@ class AmgSolver(LinearSolver):
         except BadPreconditioner:
             self.close()
             return None
-        self.work += cg.iterations
+        system.tally.cost += cg.iterations * self.inverse_cost
         return cg
 
     def certify(self, system: System, effort: int) -> Solution:

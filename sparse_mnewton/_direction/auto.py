@@ -60,4 +60,4 @@ def _is_small(system: System) -> bool:
 
 
 def _may_densify(system: System) -> bool:
-    return _is_small(system) and not (system.space.has_user_metric or system.similar_inverse)
+    return _is_small(system) and not system.space.has_user_metric

@@ -21,26 +21,31 @@ from .iterative import CgSolver, jacobi
 from .system import Dispatcher, LinearSolver, Solution, SolveTolerances, System
 
 # What an exact solve saves.
-_SAVING = 3.0  # rough steps, whose work one exact step does with its secant steps
-_PATIENCE = 4  # rough steps taken, for each that an exact one is credited with. A long run is their fault.
-_CALM = 3  # systems in a row that needed no shift and met no radius. Accuracy buys nothing for the others.
-_AHEAD, _AHEAD_UNEVEN = 2, 20  # steps that are expected at the start
-_FACES = 5  # in a step within bounds. Each needs a factor of its own, while CG starts from the last.
-_UNEVEN = 1e3  # a diagonal that varies more marks a hard problem, on which a small residual means little
-_TINY, _TINY_ITERATIONS = 1000, 100  # unknowns, up to which Python's overhead makes CG cost as much as this
+_SAVING = 3.0  # One exact step, with the L-BFGS steps that its factor serves, does the work of this many.
+_PATIENCE = 4  # Rough steps make a run long, so an exact one is credited with one for every so many taken.
+_CALM = 3  # Accuracy pays once this many systems in a row have needed no shift and met no radius.
+_AHEAD, _AHEAD_UNEVEN = 2, 20  # This many steps are expected at the start.
+_UNEVEN = 1e3  # A diagonal that varies more marks a hard problem, on which a small residual means little.
+_FACES = 5  # A step within bounds has this many. Each needs its own factor, while CG starts from the last.
+_TINY, _TINY_ITERATIONS = 1000, 100  # Up to this size, Python's overhead prices CG at that many iterations.
 
 # What CG has yet to cost.
-_REVIEW = 1.3  # the growth of its work between forecasts
-_SOLVES_LEFT, _SOLVES_LEFT_SHIFTED = 5, 2  # in units of √cond iterations; a shift's condition will not last
-_START_UP = 3  # iterations that any solve takes, and V-cycles that multigrid's would
-_OVERRUN = 3  # how much dearer later forecasts become when one has failed
-_NARROW_TEST = 0.2  # of a hierarchy's cost, that the final test spends on CG where a factor is cheap
-_SAFETY = 2  # a switch must win by this factor, as its cost is better known than its benefit
+_REVIEW = 1.3  # Its work grows by this factor between forecasts.
+# This many solves of √cond iterations are expected. The condition of a shifted system will not last.
+_SOLVES_LEFT, _SOLVES_LEFT_SHIFTED = 5, 2
+_START_UP = 3  # Any solve takes this many iterations or V-cycles.
+_OVERRUN = 3  # After a forecast has failed, later ones are raised by this factor.
+_NARROW_TEST = 0.2  # Where a factor is cheap, the final test spends this share of a hierarchy's cost on CG.
+_SAFETY = 2  # A switch must win by this factor, as its cost is better known than its benefit.
 
 # What multigrid may cost.
 _CYCLES_PER_DIGIT, _CYCLES_PER_DIGIT_AT_WORST = 1.5, 10
-_RETRY = 4  # the growth of its allowance, for as long as a factor would cost more
-_ROW_SUM, _ROWS, _POSITIVE = 0.25, 0.7, 0.25  # see _is_like_diffusion
+_RETRY = 4  # Its allowance grows by this factor, for as long as a factorisation would cost more.
+_ROW_SUM, _ROWS, _POSITIVE = (
+    0.25,
+    0.7,
+    0.25,
+)  # These define "nearly", "most" and "much" in _is_like_diffusion.
 
 
 class SparseAutoSolver(Dispatcher):
@@ -58,11 +63,11 @@ class SparseAutoSolver(Dispatcher):
         self._rough_steps, self._rough_cost, self._calm = 0, 0.0, _CALM
 
     def solve(self, system: System, b: Vector, wanted: SolveTolerances) -> Solution:
-        costs = Costs.of(system)
+        costs = system.costs
         self._calm = 0 if system.shift else self._calm + 1
         if self._strong is None and system.space.n <= _TINY:
             self._switch_to_factor(system, costs, _TINY_ITERATIONS * costs.iteration)
-        if self._strong is None and self._calm >= _CALM and wanted.radius < math.inf:  # else CG is exact too
+        if self._strong is None and wanted.radius < math.inf:  # else CG is exact too
             self._switch_for_accuracy(system, costs)
         for attempt in (self._try_cg, self._try_amg, self._try_factor):
             if solution := attempt(system, costs, b, wanted):
@@ -71,7 +76,7 @@ class SparseAutoSolver(Dispatcher):
         return self._cg.solve(system, b, wanted)
 
     def certify(self, system: System, effort: int) -> Solution | None:
-        costs, self.current = Costs.of(system), self._cg
+        costs, self.current = system.costs, self._cg
         if self._strong is None:
             budget = costs.hierarchy * (_NARROW_TEST if self._is_narrow(system) else _SAFETY)
             solution, finished = probe(system, jacobi(system), min(effort, int(budget / costs.iteration)))
@@ -89,14 +94,14 @@ class SparseAutoSolver(Dispatcher):
 
     def _try_cg(self, system: System, costs: Costs, b: Vector, wanted: SolveTolerances) -> Solution | None:
         if self._strong:
-            if self._strong is not self._amg and self._calm >= _CALM:
+            if self._strong is not self._amg and (self._calm >= _CALM or self._strong_cost < costs.step):
                 return None
             affordable = self._strong_cost / costs.iteration
             foretold = math.sqrt(system.condition) * math.log(2 / wanted.tol) / 2
             if _START_UP + self._optimism * foretold > affordable:
                 return None
         self.current = self._cg
-        cg = ConjugateGradients(system, b, wanted, jacobi(system, system.space.over(b, wanted.radius)))
+        cg = ConjugateGradients(system, b, wanted, jacobi(system, abs(b) / wanted.radius))
         if self._strong:
             if cg.run(affordable):
                 return cg.solution()
@@ -116,7 +121,7 @@ class SparseAutoSolver(Dispatcher):
         solution = cg.solution()
         if solution.cut:
             self._calm = 0
-        elif not system.shift:
+        else:
             self._rough_steps += 1
             self._rough_cost += cg.iterations * costs.iteration
         return solution
@@ -125,9 +130,9 @@ class SparseAutoSolver(Dispatcher):
         digits = -math.log10(wanted.tol)
         limit = 2 * SLACK + _CYCLES_PER_DIGIT_AT_WORST * digits
         while self._strong is self._amg:
-            self.current, before = self._amg, self._amg.work
+            self.current, before = self._amg, system.tally.cost
             solution = self._amg.solve(system, b, wanted, limit if self._may_factorise else math.inf)
-            spent = (self._amg.work - before) * costs.cycle
+            spent = system.tally.cost - before
             self._strong_cost = costs.cycle * (1 + _CYCLES_PER_DIGIT * digits)
             if solution.finished or not self._may_factorise:
                 return solution

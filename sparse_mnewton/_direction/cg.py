@@ -1,10 +1,7 @@
 """Preconditioned conjugate gradients that watch for negative curvature."""
 
 import math
-from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
@@ -12,18 +9,16 @@ from scipy.linalg import eigvalsh_tridiagonal
 from .._base.operator import Operator
 from .._base.status import Status, Stop, non_finite_hessian
 from .._base.types import LinearMap, Vector
-from .costs import ITERATION
 from .system import Indefinite, Solution, SolveTolerances, System
 
 SLACK = 10  # iterations, where a limit is a multiple of a count that may be tiny
 _POWER = 16  # makes a sum over the ranks nearly their maximum
 _CAP = 1e10  # keeps that power finite
+_OVERFLOWING = 1e200  # a squared length, beyond which a finite Hessian's product may overflow
 _MISS = 1e-4, 1e-2  # the least and the greatest chance that `probe` misses negative curvature
 _MISS_PER_ROOT = 3e-5  # between those it grows as √n, like the first residual, so that the work does not
 _OWN_LOOK, _HESSIAN_LOOK = 10, 15  # iterations, which reach an isolated end of a spectrum
 _MOST, _PER_UNKNOWN = 20_000, 20  # iterations. Rounding can make CG need several times n.
-
-Record = Callable[[Vector, Vector], None]
 
 
 class BadPreconditioner(Exception):
@@ -43,15 +38,12 @@ class ConjugateGradients:
         b: Vector,
         wanted: SolveTolerances,
         precondition: LinearMap | None = None,
-        record: Record | None = None,
     ) -> None:
-        """`record` is shown each direction p with its product Hp."""
-        self._record = record
         self._system, self._space = system, system.space
         self._tol = wanted.tol and max(wanted.tol, system.hessian.noise)  # products allow no more
         self._lanczos = precondition is None
         self._precondition = precondition or (self._space.riesz if self._space.metric else None)
-        if precondition and self._space.face.free is not None:
+        if precondition and self._space.free is not None:
             self._precondition = lambda r: system.space.confine(precondition(r))
         self._scale = self._space.max_abs(b) or 1.0  # keeps the squares in range
         self._r = b / self._scale
@@ -60,7 +52,7 @@ class ConjugateGradients:
         self._alphas: list[float] = []
         self._betas: list[float] = []
         self._quotients = (math.inf, -math.inf)
-        self._decrease, self._rz = 0.0, math.inf
+        self._rz = math.inf
         (self._rr,) = self._space.dots((self._r, self._r))
         self._turn(None)
         self._initial = self._size()
@@ -98,19 +90,18 @@ class ConjugateGradients:
         space.clock.poll()
         Hp, Mp = self._system.hessian(p), space.mass(p)
         pHp, pMp = space.dots((p, Hp), (p, Mp))
-        if not math.isfinite(pHp):
-            raise non_finite_hessian()
+        if not math.isfinite(pHp):  # If p itself has overflowed, a vanishing curvature is to blame.
+            raise non_finite_hessian() if pMp < _OVERFLOWING else Indefinite()
         if pHp + shift * pMp <= 0:
             raise Indefinite(p if pMp > 0 else None)
         if pMp:  # A huge H makes p so short that its square underflows.
             self._quotients = min(self._quotients[0], pHp / pMp), max(self._quotients[1], pHp / pMp)
         alpha = self._rz / (pHp + shift * pMp)
         self._alphas.append(alpha)
-        if self._record:
-            self._record(p, Hp)
+        if self._system.record:
+            self._system.record(p, Hp)
         rr = space.kernels.cg_update(alpha, shift, p, Hp, Mp, self._x, self._r)
-        peak = space.kernels.max_abs(space.in_units(self._x)) if self._radius < math.inf else 0.0
-        gain = alpha * self._rz / 2
+        peak = space.kernels.max_abs(self._x) if self._radius < math.inf else 0.0
 
         # Raised to a high power, the largest entries on the ranks can share the reduction of the sums.
         power = min(peak / self._radius, _CAP) ** _POWER
@@ -126,9 +117,7 @@ class ConjugateGradients:
         if self._cut and self.iterations > 1:  # the first step is left to the line search
             share = (1 - self._extent) / (extent - self._extent)
             self._x -= (1 - share) * alpha * p
-            gain *= share * (2 - share)
         self._extent = extent
-        self._decrease += gain
         if z is not None or not self.finished:
             self._turn(None if z is None else (z, rz))
 
@@ -172,34 +161,10 @@ class ConjugateGradients:
         if self._lanczos and self.iterations:
             low, high = self.ritz_values()
             spectrum = max(low, 0.0) - self._system.shift, high - self._system.shift
-        decrease = self._decrease * self._scale * self._scale
-        solve_again = partial(solve_again_by_cg, self._system, self._precondition, self.iterations)
-        return Solution(
-            self.x,
-            self.residual,
-            spectrum,
-            self._lanczos,
-            self._cut,
-            decrease,
-            self.finished,
-            solve_again,
-            work=ITERATION * self.iterations,
-        )
+        return Solution(self.x, self.residual, spectrum, self._cut, self.finished)
 
 
-def solve_again_by_cg(
-    system: System, precondition: LinearMap | None, before: int, b: Vector, wanted: SolveTolerances
-) -> Vector:
-    """With about as much work as the iterations that were taken `before`."""
-    cg = ConjugateGradients(system, b, wanted, precondition)
-    with suppress(Indefinite, BadPreconditioner):  # what it has so far still descends
-        cg.run(2 * before + SLACK)
-    return cg.x
-
-
-def probe(
-    system: System, precondition: LinearMap | None, effort: int, record: Record | None = None
-) -> tuple[Solution, bool]:
+def probe(system: System, precondition: LinearMap | None, effort: int) -> tuple[Solution, bool]:
     """Look for negative curvature by solving with a standard normal right-hand side b.
 
     While CG meets only positive curvature, it cannot shrink the part of the residual that lies along a
@@ -209,9 +174,7 @@ def probe(
     Raises Indefinite, or returns the solution and whether the residual fell that far.
     """
     b, roots = system.space.random(), system.space.roots
-    cg = ConjugateGradients(
-        system, b if roots is None else roots * b, SolveTolerances(0.0), precondition, record
-    )
+    cg = ConjugateGradients(system, b if roots is None else roots * b, SolveTolerances(0.0), precondition)
     del b
     c = min(max(_MISS_PER_ROOT * math.sqrt(system.space.n), _MISS[0]), _MISS[1])
     while cg.iterations < effort:
@@ -231,9 +194,12 @@ def probe_with_foreign(
     at the end of the Hessian's, so a few iterations on each look for it.
     """
     space = system.space.euclidean()
-    space.face.free = system.space.face.free
     try:
-        probe(replace(system, hessian=Operator(precondition), shift=0.0, space=space), None, _OWN_LOOK)
+        probe(
+            replace(system, hessian=Operator(precondition), shift=0.0, space=space, record=None),
+            None,
+            _OWN_LOOK,
+        )
     except Indefinite as proof:
         if proof.vector is not None:
             system.require_positive_along(precondition(proof.vector))

@@ -74,7 +74,7 @@ def _aggregated(A: sparse.csr_array, modes: Vector) -> list[Level]:
             modes.copy(),
             smooth=("jacobi", {"weighting": "local"}),  # The default draws from np.random.
             improve_candidates=None,
-            max_coarse=COARSEST,
+            max_coarse=COARSEST // modes.shape[1],  # pyamg counts blocks, of one unknown for each mode.
             presmoother=None,
             postsmoother=None,
         ).levels

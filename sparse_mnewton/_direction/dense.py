@@ -10,10 +10,10 @@ from .._base.operator import Operator
 from .._base.space import Space
 from .._base.status import non_finite_hessian
 from .._base.types import LinearMap
+from .fill import Fill
 from .system import DirectSolver, Indefinite, System
 
 _LARGEST = 5000  # unknowns, for a Hessian that is not dense already
-_LEVEL_3_SPEED = 40  # a factor takes n/6 times a product's flops, but runs several times as fast
 
 
 class DenseSolver(DirectSolver):
@@ -30,7 +30,8 @@ class DenseSolver(DirectSolver):
             to_dense(hessian, n)
 
     def _effort(self, system: System) -> tuple[float, float]:
-        return system.space.n / _LEVEL_3_SPEED, 2.0
+        n = system.space.n
+        return system.costs.factor(Fill(0.0, n**3 / 3), 1.0), n * n
 
     def factorise(self, system: System) -> LinearMap:
         n, metric = system.space.n, system.space.metric

@@ -87,6 +87,8 @@ def column_counts(matrix: sparse.csr_array, order: Indices) -> Indices:
 def _first_columns(matrix: sparse.csr_array) -> Indices:
     first = np.arange(matrix.shape[0])
     filled = np.diff(matrix.indptr) > 0
+    if filled.all():
+        return np.minimum(first, matrix.indices.take(matrix.indptr[:-1]), out=first)
     first[filled] = np.minimum(first[filled], matrix.indices[matrix.indptr[:-1][filled]])
     return first
 

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ from .._base.petsc_garbage import collect, owned
 from .._base.space import Space
 from .._base.status import non_finite_hessian
 from .._base.types import DEPENDENT, LinearMap, Vector
-from .cg import BadPreconditioner, iteration_limit, probe, probe_with_foreign, solve_again_by_cg
+from .cg import BadPreconditioner, iteration_limit, probe, probe_with_foreign
 from .iterative import CgSolver
 from .petsc_factor import check_factor, prepare_factor, proves_definite
 from .reuse import Reuse
@@ -24,7 +23,6 @@ from .system import Indefinite, LinearSolver, Solution, SolveTolerances, System
 _REASON, _NORM = PETSc.KSP.ConvergedReason, PETSc.KSP.NormType
 _NO_MEMORY, _BAD_PIVOT = 55, (71, 81)  # PETSc's error codes
 _FACTORS = ("cholesky", "lu")
-_CYCLE_COST, _FACTOR_COST = 10.0, 200.0  # typical of a preconditioner and of a factorisation, in products
 
 
 def multigrid_cycle(mat: Any) -> LinearMap:
@@ -67,17 +65,6 @@ class KspSolver(LinearSolver):
             self._reuse, self.inverse = Reuse(), None
             return CgSolver().solve(system, b, wanted)
         return solution
-
-    def _repeatable(self, system: System, d: Vector, residual: float, iterations: int) -> Solution:
-        """Further solves go by our own CG, which needs no shifted Mat."""
-        inverse = self.inverse
-        assert inverse is not None
-        if self._is_factor():
-            return Solution(
-                d, residual, solve_again=lambda b, wanted: inverse(b), setup=_FACTOR_COST, work=_CYCLE_COST
-            )
-        solve_again = partial(solve_again_by_cg, system, inverse, iterations)
-        return Solution(d, residual, solve_again=solve_again, work=_CYCLE_COST * iterations)
 
     def certify(self, system: System, effort: int) -> Solution | None:
         if self.inverse is None or self._is_factor():
@@ -166,6 +153,9 @@ class KspSolver(LinearSolver):
             P.setNearNullSpace(_null_space(self._modes, P, space))
         with self._in_our_words():
             self._ksp = self._create(A)
+        # PETSc does not tell what its preconditioner costs, so it is priced as multigrid.
+        system.tally.cost += system.costs.hierarchy
+        self.inverse_cost = system.costs.cycle
         with system.tally.counting() if self._ksp.getPC().getType() in _FACTORS else nullcontext():
             self.inverse = self._set_up(P, space)
 
@@ -217,7 +207,8 @@ class KspSolver(LinearSolver):
             residual = 0.0
         else:
             residual = space.max_abs(on_slices(A.mult, A)(d) - b) / scale
-        return self._repeatable(system, d, residual, iterations), iterations
+        system.tally.cost += iterations * self.inverse_cost
+        return Solution(d, residual), iterations
 
 
 def _null_space(modes: Vector, mat: Any, space: Space) -> Any:

@@ -8,7 +8,6 @@ from scipy import sparse
 
 from .._base.memory import TooLarge, require_memory
 from .._base.types import LinearMap
-from .costs import Costs
 from .fill import Fill
 from .system import DirectSolver, System
 
@@ -53,9 +52,7 @@ class SparseDirectSolver(DirectSolver):
             ) from error
 
     def _effort(self, system: System) -> tuple[float, float]:
-        costs = Costs.of(system)
-        factor, solve = costs.factor(self._fill, self.slowness), costs.solve(self._fill)
-        return factor / costs.product, solve / costs.product
+        return system.costs.factor(self._fill, self.slowness), system.costs.solve(self._fill)
 
     def _conforming(
         self, system: System, worth: Callable[[Fill], bool] = lambda fill: True

@@ -2,10 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +15,9 @@ from .._base.derived import metric_on_face, plus_diagonal
 from .._base.operator import Operator
 from .._base.space import Space
 from .._base.types import LinearMap, Vector
-from .learned import LearnedInverse
+from .costs import Costs
+
+Record = Callable[[Vector, Vector], None]
 
 
 class Indefinite(Exception):
@@ -27,10 +30,11 @@ class Indefinite(Exception):
 
 @dataclass
 class Tally:
-    """The factorisations that were begun, and those of them that met an indefinite matrix."""
+    """The work of the linear solvers."""
 
-    factorisations: int = 0
-    failures: int = 0
+    factorisations: int = 0  # that were begun
+    failures: int = 0  # those of them that met an indefinite matrix
+    cost: float = 0.0  # of the factors, hierarchies and cycles, in the unit of `Costs`
 
     @contextmanager
     def counting(self) -> Iterator[None]:
@@ -52,10 +56,13 @@ class System:
     x: Vector  # where H was evaluated
     condition: float = 1.0  # as far as the eigen stage knows it: a lower bound
     tally: Tally = field(default_factory=Tally)
-    similar_inverse: LinearMap | None = (
-        None  # the inverse of a similar matrix, for a system that has no entries
-    )
-    learned: LearnedInverse | None = None  # preconditions such a system, and learns from its products
+    known_costs: Costs | None = None
+    precondition: LinearMap | None = None  # for CG, in place of its own choice
+    record: Record | None = None  # CG shows it each direction p with its product Hp.
+
+    @cached_property
+    def costs(self) -> Costs:
+        return self.known_costs or Costs.of(self.hessian, self.space)
 
     def assembled(self) -> Any:
         """H + μM as CSR, not to be written to."""
@@ -98,13 +105,6 @@ class SolveTolerances:
 
     tol: float  # the relative residual
     radius: float = math.inf  # or once an entry of the solution is this large
-    typical_size: float = 1.0  # the size of the entries of x
-
-
-class SolveAgain(Protocol):
-    """Solves the same system for another right-hand side, until its solver is given the next system."""
-
-    def __call__(self, b: Vector, wanted: SolveTolerances) -> Vector: ...
 
 
 @dataclass(frozen=True)
@@ -112,20 +112,15 @@ class Solution:
     vector: Vector
     residual: float = 0.0  # relative
     spectrum: tuple[float, float] | None = None  # values inside that of (H, M), met on the way
-    lanczos: bool = False  # whether they are Ritz values, which approach both its ends
     cut: bool = False  # whether it stopped at the radius
-    decrease: float = 0.0  # of the quadratic model, if that is not bᵀd / 2
     finished: bool = True  # False if it ran out of iterations too far from the tolerance
-    solve_again: SolveAgain | None = None
-    setup: float = 0.0  # the cost of a factor or hierarchy, in products
-    work: float = 0.0  # and of a solve with it
     definite: bool = False  # whether a factorisation has proved the system positive definite
-    singular: bool = False  # whether it took a floor under the diagonal to factorise the system
 
 
 class LinearSolver(ABC):
     name: str
-    inverse: LinearMap | None = None  # approximates that of the last system, where one is at hand
+    inverse: LinearMap | None = None  # the last system's factor or multigrid cycle, if it has one
+    inverse_cost = setup_cost = 0.0  # of applying that, and of factorising a new system
 
     @abstractmethod
     def solve(self, system: System, b: Vector, wanted: SolveTolerances) -> Solution:
@@ -155,6 +150,14 @@ class Dispatcher(LinearSolver):
     def inverse(self) -> LinearMap | None:  # type: ignore[override]
         return self.current.inverse
 
+    @property
+    def inverse_cost(self) -> float:  # type: ignore[override]
+        return self.current.inverse_cost
+
+    @property
+    def setup_cost(self) -> float:  # type: ignore[override]
+        return self.current.setup_cost
+
 
 class DirectSolver(LinearSolver):
     """A Cholesky factorisation of every system. That it succeeds proves definiteness."""
@@ -165,20 +168,21 @@ class DirectSolver(LinearSolver):
 
     @abstractmethod
     def _effort(self, system: System) -> tuple[float, float]:
-        """The costs of a factorisation and of a solve, in products."""
+        """The costs of a factorisation and of a solve."""
 
     def _refresh(self, system: System) -> LinearMap:
         self.inverse = None
         system.space.clock.poll()
-        with system.tally.counting():
-            self.inverse = self.factorise(system)
+        try:
+            with system.tally.counting():
+                self.inverse = self.factorise(system)
+        finally:
+            self.setup_cost, self.inverse_cost = self._effort(system)
+            system.tally.cost += self.setup_cost + self.inverse_cost
         return self.inverse
 
     def solve(self, system: System, b: Vector, wanted: SolveTolerances) -> Solution:
-        inverse, (setup, work) = self._refresh(system), self._effort(system)
-        return Solution(
-            inverse(b), solve_again=lambda b, wanted: inverse(b), setup=setup, work=work, definite=True
-        )
+        return Solution(self._refresh(system)(b), definite=True)
 
     def certify(self, system: System, effort: int) -> Solution | None:
         self._refresh(system)

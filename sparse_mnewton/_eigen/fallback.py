@@ -18,8 +18,8 @@ from .geodesic import HIGHEST, Pair, geodesic_cg
 _SCIPY_LEAST = 5  # unknowns, below which SciPy's LOBPCG turns to a dense method of its own
 
 
-def lapack_extremes(H: Operator, space: Space) -> tuple[float, float, Pair | None]:
-    """The extreme eigenvalues of a small operator, and the lowest eigenpair if it is negative."""
+def lapack_extremes(H: Operator, space: Space) -> tuple[Pair, float]:
+    """The lowest eigenpair of a small operator, and its highest eigenvalue."""
     matrix = to_dense(H, space.n)
     if not math.isfinite(matrix.sum()):
         raise non_finite_hessian()
@@ -32,11 +32,9 @@ def lapack_extremes(H: Operator, space: Space) -> tuple[float, float, Pair | Non
     if space.metric:
         mass = to_dense(metric_on_face(space), space.n)[np.ix_(order, order)]
     values = np.linalg.eigvalsh(matrix) if mass is None else linalg.eigvalsh(matrix, mass)
-    if values[0] >= 0:
-        return float(values[0]), float(values[-1]), None
     vector = np.zeros(space.n)
     vector[order] = (np.linalg.eigh(matrix) if mass is None else linalg.eigh(matrix, mass))[1][:, 0]
-    return float(values[0]), float(values[-1]), Pair(float(values[0]), space.confine(vector), 0.0)
+    return Pair(float(values[0]), space.confine(vector), 0.0, converged=True), float(values[-1])
 
 
 def lobpcg(

@@ -5,7 +5,6 @@ minimise, so the lowest eigenvalue is found by running its formula for the maxim
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._base.space import Space
@@ -16,7 +15,6 @@ LOWEST, HIGHEST = -1, 1
 # Without a preconditioner, Q is orthogonal to x but for the error in the products. Once less than this
 # fraction of its square is, only that error is left, and a further step would magnify it.
 _TANGENT = 1e-2
-_REVIEW = 8  # iterations between calls of `give_up`, which makes a pass over the vector
 
 
 @dataclass(frozen=True)
@@ -40,12 +38,10 @@ def geodesic_cg(
     atol: float = 0.0,
     rtol: float = 0.0,
     precondition: LinearMap | None = None,
-    give_up: Callable[[Vector, float], bool] | None = None,
 ) -> Pair:
     """Move `start` towards the LOWEST or HIGHEST eigenvector, until ‖Hx − ρMx‖ ≤ atol + rtol |ρ|.
 
     `precondition` replaces M⁻¹ in the gradient, and then also in the norm of the residual.
-    `give_up(x, ρ)` is asked now and then.
     """
     kernels, euclidean = space.kernels, space.metric is None
     x = start.copy()
@@ -67,7 +63,7 @@ def geodesic_cg(
         Gr, old_Gr = space.comm.sum(Gr if G is r else kernels.dots((G, r))[0], old_Gr)
         residual = math.sqrt(abs(Gr))
         converged = residual <= atol + rtol * abs(rho) or space.n == 1
-        if converged or k == maxiter or (give_up and (k + 1) % _REVIEW == 0 and give_up(x, rho)):
+        if converged or k == maxiter:
             break
         space.clock.poll()
         if k % space.n == 0 or GQ == 0:

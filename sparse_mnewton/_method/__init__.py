@@ -1,1 +1,1 @@
-"""The minimisation method. Start reading at `loop.py`, and then at `presets.py`."""
+"""The minimisation method. Start reading at `step.py`; docs/method.md explains it."""

@@ -2,7 +2,6 @@
 
 import inspect
 import logging
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +10,6 @@ from scipy.optimize import OptimizeResult
 from .._base.space import Space
 from .._base.status import Status, Stop
 from .._problem.objective import Point
-from .step import Trial
 
 _LOG = logging.getLogger("sparse_mnewton")
 _HEADER = (
@@ -38,27 +36,15 @@ class History:
         self.say(_HEADER)
         self.say(f"{0:5d} {point.f:17.10e} {point.gnorm:9.2e}")
 
-    def record(self, trial: Trial, products: int) -> None:
-        """An iteration has ended at the trial's point."""
-        point, step, solver = trial.point, trial.step, trial.step.solve.solver
-        assert point is not None
-        row: dict[str, Any] = {
-            "fun": point.f,
-            "gnorm": point.gnorm,
-            "kind": step.kind,
-            "gamma": 1.0 if step.shift == math.inf else step.shift / (1 + step.shift),
-            "shift": step.shift,
-            "step": trial.alpha,
-            "lambda_min": step.extremes[0],
-            "lambda_max": step.extremes[1],
-            "linear_solver": solver,
-        }
+    def record(self, point: Point, row: dict[str, Any], products: int) -> None:
+        """An iteration has ended at this point."""
         self.rows.append(row)
         if self._prints or self._logs:
             self.say(
                 f"{len(self.rows):5d} {point.f:17.10e} {point.gnorm:9.2e} {row['gamma']:9.2e} "
-                f"{trial.alpha:9.2e} {row['lambda_min']:10.2e} {row['lambda_max']:10.2e} {solver or '-':>8} "
-                f"{products:8d} {self._space.clock.seconds:8.2f}  {step.kind}"
+                f"{row['step']:9.2e} {row['lambda_min']:10.2e} {row['lambda_max']:10.2e} "
+                f"{row['linear_solver'] or '-':>8} {products:8d} "
+                f"{self._space.clock.seconds:8.2f}  {row['kind']}"
             )
         self._call_back(point, row)
 

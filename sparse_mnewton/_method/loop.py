@@ -1,79 +1,81 @@
-"""The main loop, which is the only code that moves x. docs/method.md has it as pseudocode."""
+"""One minimisation: steps until one of them ends the run, and then the result."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import NoReturn
+from contextlib import closing
 
-from .interfaces import Acceleration, Method, Proposal, Verdict
+from .._base.status import Status, Stop
+from .._problem.objective import Point
+from .history import History
+from .problem import Problem
+from .result import Result, activity
 from .state import State
-from .step import Trial
-from .task import Task
+from .step import initial_state, step
+from .workspace import Workspace
+
+_BAD_APPROXIMATION = " The approximate Hessian has negative curvature, but must be positive semidefinite."
 
 
-class Loop:
-    def __init__(self, task: Task, method: Method) -> None:
-        self._task, self._method = task, method
-        self.state = State.at_start(task)
+def run(problem: Problem, history: History, may_catch_interrupt: bool) -> Result:
+    """A limit may end the run from inside a step. Any other exception propagates, with the result so far."""
+    state = None
+    with closing(Workspace(problem)) as workspace:
+        try:
+            history.start(problem.start)
+            state = initial_state(problem, workspace)
+            while state.stop is None:
+                state = step(problem, workspace, state)
+                if state.row and state.nit > len(history.rows):
+                    history.record(state.point, state.row, problem.products)
+            return _result(problem, workspace, history, state, state.stop)
+        except Stop as stop:
+            # The traceback would keep the factor alive until the garbage collector runs.
+            return _result(problem, workspace, history, state, stop.with_traceback(None))
+        except BaseException as error:
+            cause = Stop(Status.INTERRUPTED, f"The cause was {type(error).__name__}.")
+            result = _result(problem, workspace, history, state, cause)
+            if isinstance(error, KeyboardInterrupt) and may_catch_interrupt:
+                return result
+            vars(error)["partial_result"] = result
+            if result.fun < problem.start.f:
+                error.add_note("The best point so far is in this exception's attribute partial_result.")
+            raise
 
-    def run(self) -> NoReturn:
-        """Iterate until a verdict or a limit raises Stop."""
-        self._task.history.start(self.state.point)
-        while True:
-            self._iterate()
 
-    def _iterate(self) -> None:
-        """The trial ends with this call, and so frees its Hessian before the next one is made."""
-        trial, target = self._search()
-        trial = self._improve(trial, self._method.alternatives)
-        self.state = self.state.after_search(self._task, trial, target)
-        self._move(self._improve(trial, self._method.continuations))
+def _final_point(problem: Problem, state: State | None, status: Status) -> Point:
+    """A run that has not converged returns the best point whose gradient it has."""
+    point, lowest = state.point if state else problem.start, problem.objective.best
+    if status is Status.CONVERGED or state is None:
+        return point
+    if status in (Status.PRECISION_EXHAUSTED, Status.LINE_SEARCH_FAILED):
+        point = state.progress.best  # Where f is noise, the gradient has chosen it.
+        return lowest if lowest and lowest.f < point.f - state.progress.noise_at(point) else point
+    return lowest if lowest and lowest.f < point.f else point
 
-    def _search(self) -> tuple[Trial, float]:
-        """Search along each proposed step in turn, until f falls. Return the last trial and its target."""
-        for proposal in self._proposals():
-            if isinstance(proposal, Verdict):
-                self._finish(proposal)
-            trial = self._method.globalization.search(self.state, proposal.step)
-            if trial.point is not None:
-                break
-            if proposal.otherwise:
-                self._finish(proposal.otherwise)
-        return trial, proposal.target
 
-    def _proposals(self) -> Iterator[Verdict | Proposal]:
-        """What the stopping test has found, or else the strategies' steps."""
-        state, termination = self.state, self._method.termination
-        if found := termination.check(state):
-            yield found
-            return
-        for strategy in self._method.strategies:
-            if step := strategy.propose(state):
-                yield termination.review(state, step)
-
-    def _improve(self, trial: Trial, accelerations: Sequence[Acceleration]) -> Trial:
-        if trial.point is not None and not trial.failure:
-            for acceleration in accelerations:
-                trial = acceleration.improve(self.state, trial)
-        return trial
-
-    def _move(self, trial: Trial) -> None:
-        """Accept the trial, if it has a point, and judge the progress."""
-        before = self.state
-        if trial.point is not None:
-            self.state = before.moved(self._task, trial)
-            for strategy in self._method.strategies:
-                strategy.learn(before, trial)
-            self._task.history.record(trial, self._task.model.products)
-        self.state = self.state.checked_for_stall(self._task, before, trial)
-
-    def _finish(self, verdict: Verdict) -> NoReturn:
-        state, last = self.state, verdict.last
-        if last and (end := last.point):
-            if state.nit or state.is_visible(self._task.space, end):
-                self.state = replace(state, target=verdict.target)
-                last = self._improve(last, self._method.continuations)
-                self.state = state.moved(self._task, last)
-                self._task.history.record(last, self._task.model.products)
-            elif end.f <= state.point.f:  # The start has passed, and only its last digits change.
-                self.state = replace(state, point=end)
-        raise verdict.stop
+def _result(
+    problem: Problem, workspace: Workspace, history: History, state: State | None, stop: Stop
+) -> Result:
+    point, message, tally = _final_point(problem, state, stop.status), stop.message, workspace.linear.tally
+    has_stalled = stop.status in (Status.PRECISION_EXHAUSTED, Status.LINE_SEARCH_FAILED)
+    if has_stalled and not problem.has_true and workspace.saw_negative_curvature:
+        message += _BAD_APPROXIMATION
+    return Result(
+        message=message,
+        success=stop.status is Status.CONVERGED,
+        status=stop.status,
+        fun=point.f,
+        x=point.x,
+        jac=point.returned,
+        **(activity(problem.box, point) if problem.box else {}),
+        nit=len(history.rows),
+        nfev=problem.objective.nfev,
+        njev=problem.objective.njev,
+        nhev=problem.nhev,
+        nhessp=problem.products,
+        factorizations=tally.factorisations,
+        failed_factorizations=tally.failures,
+        lambda_min=workspace.extremes[0],
+        lambda_max=workspace.extremes[1],
+        linear_solver=workspace.linear.name or (history.rows[-1]["linear_solver"] if history.rows else None),
+        timings={**problem.timings.seconds, "total": problem.space.clock.seconds},
+        history=history.rows,
+    )

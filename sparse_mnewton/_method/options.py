@@ -14,6 +14,7 @@ class Options:
     max_condition: float | None
     max_evaluations: float
     check_curvature: bool
+    max_step: float
 
     @property
     def bounds_eigenvalues(self) -> bool:

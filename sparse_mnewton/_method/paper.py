@@ -1,67 +1,80 @@
-"""Algorithm 3.2 as printed, for `rule="paper"`. The loop supplies its stopping test and x ← x + αd.
+"""Algorithm 3.2 as printed, for `rule="paper"`, and the same step under the user's own δ or Δ.
 
 Yaguang Yang, "A Globally and Quadratically Convergent Algorithm with Efficient Implementation for
 Unconstrained Optimization". docs/method.md lists where the print had to be corrected.
+
+B = γI + (1 − γ)H = (1 − γ)(H + μI) with μ = γ / (1 − γ). The shift μ is computed directly, because 1 − γ
+cancels when γ is near 1.
 """
 
-import math
 from dataclasses import replace
 
-from .._base.types import TIGHT
-from .._direction.system import SolveTolerances
+from .._base.status import Status, Stop
+from .._base.types import EPS
+from .._direction.system import Indefinite, SolveTolerances
 from .._eigen.stage import Spectrum
-from .globalization.search import follow_curvature, line_along, wolfe_search
-from .globalization.wolfe import CURVATURE
-from .state import State
-from .step import Step, Trial
-from .steps.gamma import conditioning_shift
-from .steps.solver import NewtonSolver
-from .task import Task
+from .._problem.objective import Point
+from .curvature import Curvature
+from .direction import Direction
+from .problem import Problem
+from .shift import ATTEMPTS, solved_direction
+from .workspace import Workspace
 
 _DELTA, _MAX_CONDITION = 1e-8, 1e12  # These are the paper's δ and Δ.
 
 
 def paper_shift(spectrum: Spectrum, delta: float, max_condition: float) -> float:
-    """γ = max(0, aₖ, bₖ), as the shift μ = γ / (1 − γ). aₖ gives λmin(B) ≥ δ, and bₖ gives cond(B) ≤ Δ."""
-    a = (delta - spectrum.lowest) / (1 - delta)
-    b = conditioning_shift(spectrum.lowest, spectrum.highest, max_condition)
-    return max(0.0, a, b)
+    """γ = max(0, aₖ, bₖ), as the shift μ. aₖ gives λmin(B) ≥ δ, and bₖ gives cond(B) ≤ Δ."""
+    return max(0.0, (delta - spectrum.lowest) / (1 - delta), _conditioning_shift(spectrum, max_condition))
 
 
-class PaperAlgorithm:
-    """The algorithm is both a strategy and a globalization."""
+def bounded_shift(spectrum: Spectrum, delta: float, max_condition: float, margin: float) -> float:
+    """The default rule's shift, raised to give λmin(H + μI) ≥ δ and cond(H + μI) ≤ Δ."""
+    lowest = spectrum.lowest
+    return max(0.0, -margin * lowest, delta - lowest, _conditioning_shift(spectrum, max_condition))
 
-    def __init__(self, task: Task, solver: NewtonSolver) -> None:
-        self._task, self._solver = task, solver
-        self._delta = task.options.min_eigenvalue or _DELTA
-        self._max_condition = task.options.max_condition or _MAX_CONDITION
 
-    def propose(self, state: State) -> Step:
-        # Calculate the Hessian.
-        H = self._task.model.at(state.point)
+def _conditioning_shift(spectrum: Spectrum, max_condition: float) -> float:
+    return (spectrum.highest - spectrum.lowest) / (max_condition - 1) - spectrum.lowest
 
-        # Calculate its extreme eigenvalues, by Algorithm 3.1.
-        spectrum = self._solver.eigenvalues(H, self._task.space)
 
-        # Select γ.
-        def shift(spectrum: Spectrum) -> float:
-            return paper_shift(spectrum, self._delta, self._max_condition)
-
-        # Solve B d = −g. As B = (H + μI) / (1 + μ), d is 1 + μ times the solution with H + μI.
-        # If d does not descend, the solver finds the eigenvalues by LOBPCG, and selects γ and d again.
-        exactly = SolveTolerances(TIGHT, math.inf, state.typical_size)
-        step = self._solver.modified(H, state.point, exactly, shift, spectrum=spectrum)
-        factor = 1 + step.shift
+def paper_direction(
+    problem: Problem, workspace: Workspace, curvature: Curvature, point: Point, wanted: SolveTolerances
+) -> Direction:
+    # Calculate the extreme eigenvalues of the Hessian, by Algorithm 3.1.
+    with problem.timings.stage("eigen"):
+        spectrum = workspace.eigen.converged(curvature.H, curvature.space)
+    least = 0.0
+    for attempt in range(ATTEMPTS):
+        # Select γ, and solve B d = −g.
+        shift = max(_shift(problem, spectrum), least)
+        try:
+            direction = solved_direction(problem, curvature, point, shift, wanted)
+        except Indefinite as proof:
+            # If d does not descend, find the eigenvalue by a conventional method, and select γ and d again.
+            if not attempt:
+                spectrum = replace(
+                    spectrum,
+                    lowest=min(
+                        spectrum.lowest, curvature.lowest_by_fallback(proof.vector, converges=True).value
+                    ),
+                )
+            if spectrum.lowest >= -shift:  # Only rounding is to blame.
+                least = shift + 3 * 2**attempt * (
+                    max(shift + min(spectrum.lowest, 0), EPS * spectrum.norm) or 1.0
+                )
+            continue
+        workspace.extremes = spectrum.lowest, spectrum.highest
+        # As B = (H + μI) / (1 + μ), the paper's d is 1 + μ times the solution with H + μI.
+        t = 1 + shift if problem.options.rule == "paper" else 1.0
         return replace(
-            step, direction=factor * step.direction, slope=factor * step.slope, size=factor * step.size
+            direction, vector=t * direction.vector, slope=t * direction.slope, size=t * direction.size
         )
+    raise Stop(Status.LINE_SEARCH_FAILED, "No shift made the Hessian positive definite.")
 
-    def search(self, state: State, step: Step) -> Trial:
-        """Find α that meets the Wolfe conditions, trying α = 1 first."""
-        line = line_along(self._task, state, step)
-        if step.curvature:  # This leads away from a saddle, at which the printed algorithm would stop.
-            return follow_curvature(self._task, line, step)
-        return wolfe_search(self._task, line, step, min(1.0, line.longest), CURVATURE, CURVATURE)
 
-    def learn(self, state: State, trial: Trial) -> None:
-        """The algorithm keeps nothing from one iteration to the next."""
+def _shift(problem: Problem, spectrum: Spectrum) -> float:
+    delta, max_condition = problem.options.min_eigenvalue, problem.options.max_condition
+    if problem.options.rule == "paper":
+        return paper_shift(spectrum, delta or _DELTA, max_condition or _MAX_CONDITION)
+    return bounded_shift(spectrum, delta or 0.0, max_condition or 1 / EPS**2, problem.parameters.margin)

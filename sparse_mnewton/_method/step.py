@@ -1,88 +1,199 @@
-"""A search direction, and the trial point that a search along it has found."""
+"""One step of the method: a direction, a line search, and what follows from its outcome.
 
-import math
-from dataclasses import dataclass, replace
+The first step of an iteration is a modified Newton step if the Hessian is due for renewal, and all others are
+L-BFGS steps. The stopping test looks only at the points between iterations.
+"""
 
-from .._base.space import Space
-from .._base.status import Status
-from .._base.types import Mask, Vector
-from .._direction.system import SolveAgain
-from .._eigen.stage import Spectrum
-from .._problem.objective import Point
+from dataclasses import replace
 
-# The kinds of step, as the history names them.
-NEWTON, MODIFIED_NEWTON, QUASI_NEWTON = "newton", "modified newton", "quasi-newton"
-NEGATIVE_CURVATURE, WATCHDOG, DESCENT = "negative curvature", "watchdog", "descent"
-
-_UNKNOWN = Spectrum(math.nan, math.nan)
-
-
-@dataclass(frozen=True)
-class Damping:
-    """A diagonal that was added to H, to hold unknowns without curvature within a radius."""
-
-    strength: float  # This is at most 1.
-    radius: float
-    diagonal: Vector
-
-
-@dataclass(frozen=True)
-class Solve:
-    """What the linear solve behind a Newton step has shown, and what it has left for later use."""
-
-    solver: str | None = None
-    residual: float = 0.0  # This is relative to the right-hand side.
-    is_complete: bool = True  # It is false if the solve was cut at the radius, or ran out of iterations.
-    proves_definite: bool = False  # It is true if H itself was factorised.
-    is_singular: bool = False  # It is true if H has just proved singular.
-    free: Mask | None = None  # `solve_again` works on these unknowns.
-    solve_again: SolveAgain | None = None  # This reuses the matrix, where that is cheaper than a new one.
-    cost: float = 0.0  # This is in products with the matrix, and includes any factor or hierarchy.
-    saving: float = 1.0  # A step with a new Hessian costs this many steps through `solve_again`.
+from .._base.status import Status, Stop
+from .._base.types import EPS
+from .curvature import Curvature
+from .direction import QUASI_NEWTON, Direction
+from .eigenvector import along_lowest_eigenvector
+from .iteration import begin_iteration, end_iteration
+from .lbfgs import Lbfgs
+from .line_search import LineSearch, Trial, radius_after
+from .newton import after_newton, newton_direction
+from .problem import Problem
+from .progress import Progress
+from .quasi_newton import equilibrate_if_due, learn, quasi_newton_direction
+from .renewal import Renewal
+from .state import Newton, State
+from .stopping.schedule import Plan, Schedule
+from .watchdog import start_watchdog, watchdog_step
+from .workspace import Workspace
 
 
-@dataclass(frozen=True)
-class Step:
-    """A new kind of step needs only the first four fields."""
-
-    kind: str
-    direction: Vector
-    slope: float  # This is gᵀd.
-    size: float  # This is the largest move in any unknown, as `Space.length` gives it.
-    shift: float = 0.0  # This is μ = γ / (1 − γ).
-    curvature: float = 0.0  # This is dᵀHd for a step that follows negative curvature alone, and otherwise 0.
-    decrease: float = 0.0  # The quadratic model predicts this fall in f.
-    spectrum: Spectrum = _UNKNOWN  # It is that of H, scaled as the step's system was.
-    # If that system was scaled, these are Rayleigh quotients of H itself.
-    unscaled: tuple[float, float] | None = None
-    solve: Solve = Solve()
-    damping: Damping | None = None
-
-    @property
-    def is_newton(self) -> bool:
-        return self.kind in (NEWTON, MODIFIED_NEWTON, WATCHDOG)
-
-    @property
-    def extremes(self) -> tuple[float, float]:
-        """Estimates of H's extreme eigenvalues."""
-        return self.unscaled or (self.spectrum.lowest, self.spectrum.highest)
-
-    def farthest(self, space: Space) -> Vector:
-        """The direction, in the unknowns that it moves at least half as far as any."""
-        return self.direction * (abs(space.in_units(self.direction)) > self.size / 2)
-
-    def without_solve_again(self) -> "Step":
-        """The step as it stands after the linear solver has been given another system."""
-        return replace(self, solve=replace(self.solve, solve_again=None))
+def initial_state(problem: Problem, workspace: Workspace) -> State:
+    p, space, start, source = problem.parameters, problem.space, problem.start, problem.first
+    # This finds the form of the Hessian, any fault in an approximate one, and the Dirichlet rows, whose
+    # unknowns a preconditioner would otherwise move.
+    may_leak = (workspace.linear.precond or space.metric) and space.anywhere(start.g == 0)
+    if not source.is_matrix_free or problem.approximate or may_leak:
+        workspace.hessian(start, source)
+    memory = Lbfgs(space, workspace.costs.point, p)
+    price = (
+        min(p.hard, 2 * (space.n + p.least_pairs)) * workspace.costs.iteration
+    )  # n products give H itself.
+    return State(
+        start,
+        radius=max(p.first_radius, EPS**0.5 * problem.start_size),
+        target=problem.options.gtol or 0.0,
+        memory=memory,
+        newton=Newton(forcing=p.rough),
+        renewal=Renewal.at_start(start, price, memory.strength * price),
+        renews=workspace.always_renews,
+        progress=Progress(start, start.f, start.gnorm),
+    )
 
 
-@dataclass(frozen=True)
-class Trial:
-    """The end of a search: a point, a reason why there is none, or for UNBOUNDED both."""
+def step(problem: Problem, workspace: Workspace, state: State) -> State:
+    if state.watchdog.point:
+        state = watchdog_step(problem, workspace, state)
+        return state if state.watchdog.point else end_iteration(problem, state)
+    if state.iteration:
+        plan, curvature = Plan(quasi_newton_direction(problem, workspace, state)), None
+    else:
+        state, plan, curvature = _plan_iteration(problem, workspace, state)
+    if (direction := plan.direction) is None:
+        return replace(state, stop=plan.stop) if plan.stop else end_iteration(problem, state)
+    if plan.stop and plan.end:
+        return _finish(problem, workspace, state, plan)
+    trial = Trial(1.0, plan.end) if plan.end else _search(problem, workspace, state, direction)
+    if trial.point is None or _may_be_restart(problem, state, direction, trial):
+        return (
+            replace(state, stop=plan.stop) if plan.stop else _after_failure(problem, state, direction, trial)
+        )
+    if curvature and (better := along_lowest_eigenvector(problem, curvature, state, trial.point)):
+        chances = problem.parameters.eigenvector_chances  # The step leaves no mode that is spread so widely.
+        state = replace(state, newton=replace(state.newton, shift=direction.shift, steps=chances))
+        direction, trial = better
+    return _go_on(
+        problem, workspace, state, _move(problem, workspace, state, direction, trial), direction, trial
+    )
 
-    step: Step
-    alpha: float = 0.0
-    point: Point | None = None
-    failure: Status | None = None
-    first: float = 1.0  # The search began at this α.
-    gnorm: float = 0.0  # This was measured at x + αd. Continuations may have taken the `point` further.
+
+def _plan_iteration(
+    problem: Problem, workspace: Workspace, state: State
+) -> tuple[State, Plan, Curvature | None]:
+    """The first step of an iteration, unless the run ends here. A Newton step comes with its curvature."""
+    workspace.ask_for_inverse(state.point.x, state.newton.shift)
+    if state.progress.idle >= problem.parameters.idle:
+        d = state.point.projected * (-state.progress.last_size / (state.point.gnorm or 1.0))
+        state = replace(state, progress=state.progress.stalled(problem, state.point, d))
+    schedule, curvature = Schedule(problem, workspace, state), None
+    plan = schedule.before_iteration()
+    is_quasi_newton = plan is None and not (state.renews or state.progress.idle or schedule.has_tested)
+    if is_quasi_newton and (direction := quasi_newton_direction(problem, workspace, state)):
+        plan = Plan(direction, target=schedule.target_after(direction))
+    if plan is None:
+        direction, curvature, newton = newton_direction(problem, workspace, state)
+        state, plan = replace(state, newton=newton), schedule.review(direction)
+        curvature = curvature if plan.direction is direction else None
+    progress = (
+        replace(state.progress, escapes=state.progress.escapes + 1) if plan.is_doubtful else state.progress
+    )
+    return replace(state, target=plan.target, progress=progress), plan, curvature
+
+
+def _search(problem: Problem, workspace: Workspace, state: State, direction: Direction) -> Trial:
+    """An L-BFGS step from an unshifted factor gets one trial. If that fails, a new Hessian is better."""
+    search = LineSearch(problem, state.point, direction, state.radius, state.noise)
+    with problem.timings.stage("line_search"):
+        if direction.kind != QUASI_NEWTON or not state.memory.trusts_inverse:
+            return search.run()
+        return (
+            search.run(trials=1) if direction.size <= problem.parameters.overlong * state.radius else Trial()
+        )
+
+
+def _may_be_restart(problem: Problem, state: State, direction: Direction, trial: Trial) -> bool:
+    """A start that gains next to nothing may be an earlier answer, which only a Newton step can tell."""
+    if state.nit or state.iteration or direction.kind != QUASI_NEWTON or trial.point is None:
+        return False
+    is_short = trial.alpha * direction.size < EPS**0.5 * problem.start_size
+    return is_short or state.point.f - trial.point.f <= state.noise
+
+
+def _after_failure(problem: Problem, state: State, direction: Direction, trial: Trial) -> State:
+    if direction.kind == QUASI_NEWTON:
+        return end_iteration(problem, state)
+    if state.progress.is_recovering and trial.failure in (Status.NON_FINITE, Status.UNBOUNDED):
+        return replace(state, stop=Stop(trial.failure))
+    progress = state.progress.stalled(problem, state.point, trial.first * direction.vector, trial.failure)
+    return replace(state, progress=progress, newton=replace(state.newton, damping=0.0), renews=True)
+
+
+def _finish(problem: Problem, workspace: Workspace, state: State, plan: Plan) -> State:
+    """Take the Newton step that has passed the stopping test."""
+    assert plan.end is not None and plan.direction is not None
+    if not plan.is_iteration:
+        return replace(state, point=plan.end if plan.end.f <= state.point.f else state.point, stop=plan.stop)
+    iteration = begin_iteration(problem, workspace, state, plan.direction, 1.0)
+    return end_iteration(problem, replace(state, point=plan.end, iteration=iteration, stop=plan.stop))
+
+
+def _move(problem: Problem, workspace: Workspace, state: State, direction: Direction, trial: Trial) -> State:
+    """Move to the trial's point, and learn from the step."""
+    new, memory, solver = trial.point, state.memory, workspace.linear.factored
+    assert new is not None
+    learn(problem, workspace, state, direction, trial)
+    cost, newton = workspace.spent() + workspace.costs.quasi_newton(len(memory.pairs)), state.newton
+    if direction.kind == QUASI_NEWTON:
+        renewal = state.renewal.after(new, cost + (solver.inverse_cost if solver else 0.0))
+    else:
+        window = memory.strength * workspace.price_of_hessian(cost)
+        renewal = state.renewal.renewed(
+            state.point, new, cost, window, direction.shift > 0, problem.parameters
+        )
+        newton = after_newton(problem, state, direction, trial) if direction.is_newton else newton
+    if state.iteration:
+        iteration = replace(state.iteration, steps=state.iteration.steps + 1)
+    else:
+        iteration = begin_iteration(problem, workspace, state, direction, trial.alpha)
+    radius = radius_after(problem, state.radius, direction, trial)
+    return replace(state, point=new, radius=radius, newton=newton, renewal=renewal, iteration=iteration)
+
+
+def _go_on(
+    problem: Problem, workspace: Workspace, before: State, state: State, direction: Direction, trial: Trial
+) -> State:
+    """Decide whether the iteration goes on after that step, and if not, how the next begins."""
+    p = problem.parameters
+    if trial.failure or _is_beyond_horizon(problem, state):
+        return end_iteration(problem, replace(state, stop=Stop(Status.UNBOUNDED)))
+    if problem.options.bounds_eigenvalues or direction.curvature:
+        return end_iteration(problem, state)
+    if trial.alpha < p.kink * trial.first:
+        state = replace(state, pause_end=state.nit + p.pause)
+    if _is_paused(workspace, state):
+        state.memory.forget()
+    is_cut = direction.is_newton and trial.alpha < p.cut
+    if is_cut and (watchdog := start_watchdog(problem, before, direction)):
+        return replace(state, watchdog=watchdog)
+    has_poor_factor = is_cut and trial.alpha < p.cut * trial.first and workspace.linear.factored
+    if has_poor_factor or _is_renewal_due(problem, workspace, state):
+        return end_iteration(problem, state)
+    assert state.iteration is not None
+    if state.point.gnorm <= state.iteration.goal:
+        return end_iteration(problem, state, workspace.always_renews)
+    equilibrate_if_due(problem, workspace, state)
+    return state
+
+
+def _is_beyond_horizon(problem: Problem, state: State) -> bool:
+    """The radius is tested first, because that needs no pass over x."""
+    return state.radius > EPS * problem.horizon and problem.space.max_abs(state.point.x) >= problem.horizon
+
+
+def _is_paused(workspace: Workspace, state: State) -> bool:
+    return state.nit < state.pause_end and not workspace.linear.factored
+
+
+def _is_renewal_due(problem: Problem, workspace: Workspace, state: State) -> bool:
+    assert state.iteration is not None
+    if workspace.costs.favours_products or _is_paused(workspace, state):
+        return True
+    p = problem.parameters
+    return state.iteration.steps >= p.most_steps or state.renewal.is_due(state.noise, p)

@@ -50,7 +50,7 @@ class Differences:
         # An unknown that was flat when the lengths were measured must not be thrown far away for good.
         longest = _LONGEST * max(self._space.max_abs(x), 1.0)
         steps = np.maximum(np.minimum(self._step * self._lengths, longest), _ULPS * abs(x))
-        box = self._space.box
+        steps, box = np.minimum(steps, self._space.max_step / 2), self._space.box
         return (
             steps
             if box is None
@@ -123,7 +123,10 @@ class Differences:
         best = 0
         if error(0) > min(enough, _WORST):
             leaps = (sign * _LEAP * leap for leap in range(_LEAPS) for sign in (-1, 1))
-            best = next((rung for rung in leaps if error(rung) < _USELESS), 0)
+            for rung in leaps:
+                if error(rung) < _USELESS:
+                    best = rung
+                    break
             # The error from a nearby kink does not fall until the step is shorter than the way to it.
             for way, least in ((1, _GOOD), (-1, _GOOD), (-_LEAP, _ROUGH)):
                 while least < error(best) < _USELESS and error(best + way) < error(best) / 2:
@@ -138,7 +141,7 @@ class Differences:
 
     def _error(self, point: Point, move: Vector) -> float:
         """By how much the change fails to double with the move, or infinity if there is none."""
-        once, twice = (self._lengths * self._change(point, t * move, self._central) for t in (1, 2))
+        once, twice = [self._lengths * self._change(point, t * move, self._central) for t in (1, 2)]
         size = self._space.max_abs(once)
         if not 0 < size < math.inf:
             return math.inf

@@ -19,7 +19,12 @@ from .._base.types import LinearMap, Mask, Vector
 from .differences import Differences
 from .dirichlet import DirichletRows
 from .objective import Objective, Point
-from .scaling import Scaling
+from .scaling import equilibrating_diagonal
+
+# Where terms cancel, a Hessian may be nothing but rounding. An entry counts as that if, over a move as long
+# as x, it would change the gradient by less than this fraction.
+_NEGLIGIBLE = 1e-8
+_UNEVEN = 1e3  # One step of the differences serves all rows that differ by less.
 
 
 @dataclass(frozen=True)
@@ -41,7 +46,8 @@ class Hessians:
         self, objective: Objective, source: Source, args: tuple[Any, ...], space: Space, dense: bool
     ) -> None:
         self._hess, self._hessp, self._meter = source.hess, source.hessp, objective.meter
-        self._differences, self._scaling = Differences(objective, space), Scaling(space, may_probe=True)
+        self._differences = Differences(objective, space)
+        self._scaling: Vector | None = None  # of the rows, where differences must fill a pattern
         self._args, self._space, self.is_given = args, space, source.is_given
         self._name = ("hess" if source.hess else "hessp") + source.suffix
         self._reader = OperatorReader(space, f"The Hessian from {self._name}", dense, self._meter)
@@ -56,7 +62,7 @@ class Hessians:
             self._movable = ~space.box.fixed
         self._current: Operator | None = None
         self._products = 0
-        self.nhev = self.entries = 0
+        self.nhev = 0
 
     @property
     def products(self) -> int:
@@ -85,19 +91,18 @@ class Hessians:
     def at(self, point: Point, x: Vector) -> Operator:
         """On the point's face. The user's function is given x, which is within rounding of the point's."""
         self.release()
-        space, box = self._space, self._space.box
-        space.face.free = None
+        space = self._space
+        pull = space.max_abs(point.projected) / max(space.max_abs(x), 1.0)
+        self._reader.negligible = _NEGLIGIBLE * pull
         self._current = hessian = self._evaluate(point, x.copy())
-        if sparse.issparse(hessian.matrix) or isinstance(hessian.matrix, np.ndarray):
-            self.entries = hessian.matrix.size
         if self._hess or self._hessp:
             self._dirichlet.update(hessian, point)
         if self._dirichlet.held is not None and self._is_approximate:
             hessian = restricted(hessian, self._unheld(), space)
         elif self._dirichlet.held is not None:
             hessian.free = self._unheld()
-        if box is not None:
-            free = ~box.holds(point.x, point.g) & (True if hessian.free is None else hessian.free)
+        if point.held is not None:
+            free = ~point.held if hessian.free is None else ~point.held & hessian.free
             hessian = restricted(hessian, free, space) if space.comm.any(not free.all()) else hessian
         if not _is_finite(hessian):
             raise non_finite_hessian()
@@ -146,7 +151,7 @@ class Hessians:
         if hessp:
             matrix = self._sparsity.recover(products, 0.0, space.rng)
         else:  # each unknown of a colour moves by its own step
-            self._scaling.space_for(products, 0.0)
+            self._scaling = equilibrating_diagonal(products, space, self._scaling, _UNEVEN)
             steps = self._differences.steps(x)
             lengths = steps / steps.max()
             matrix = self._sparsity.recover(

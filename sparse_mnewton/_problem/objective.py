@@ -28,6 +28,7 @@ class Point:
     gnorm: float  # of the projected gradient
     projected: Vector  # g, less the entries that a bound bears
     returned: Vector  # g as the user gave it. In `g`, the fixed unknowns' entries are zero.
+    held: Mask | None  # the unknowns that are on a bound, and that g does not pull off it
 
 
 class Objective:
@@ -45,6 +46,7 @@ class Objective:
         self._space, self._timings = space, timings
         self._paired: tuple[Vector, Vector] | None = None  # under jac=True, the last x and its g
         self._own = math.nan  # the last f, as this rank gave it
+        self.values = 0  # those that were asked for, apart from any that came with a difference
         self.best: Point | None = None
 
     @property
@@ -120,7 +122,7 @@ class Objective:
         space, box = self._space, self._space.box
         if box is None:
             return g
-        g = np.where(box.fixed, 0.0, g)
+        g = np.where(box.fixed, 0.0, g) if box.fixes_any else g
         if space.max_abs(g) < math.inf:
             return g
         is_borne = np.isinf(g) & box.holds(x, g)
@@ -146,14 +148,16 @@ class Objective:
     def value_along(self, point: Point, d: Vector) -> tuple[Vector, float]:
         """x + d within the bounds, and f there."""
         x = self._space.moved(point.x, d)
+        self.values += 1
         return x, self.value(x)
 
     def point(self, x: Vector, f: float) -> Point:
         space, returned = self._space, self.gradient(x)
         g = projected = self._cleaned(x, returned)
-        if space.box is not None:
-            projected = np.where(space.box.holds(x, g) & np.isfinite(g), 0.0, g)
-        point = Point(x, f, g, space.gradient_norm(projected), projected, returned)
+        held = None if space.box is None else space.box.holds(x, g)
+        if held is not None:
+            projected = g * ~held  # Whatever is not finite stays so.
+        point = Point(x, f, g, space.gradient_norm(projected), projected, returned, held)
         if math.isfinite(point.gnorm) and (self.best is None or f <= self.best.f):
             self.best = point
         return point

@@ -1,4 +1,6 @@
-"""A diagonal metric for Hessians whose rows differ widely in size."""
+"""The scaling of a Hessian whose rows differ widely in size."""
+
+import math
 
 import numpy as np
 
@@ -7,121 +9,102 @@ from .._base.operator import Operator
 from .._base.space import Space
 from .._base.types import LinearMap, Vector
 
-_SPREAD = 1e3  # between rows, below which one shift suits them all and is the steadier choice
-_SPREAD_IN_BOX = 10.0  # the same within bounds, which concave unknowns would reach one size of row at a time
-_SHARE = 0.02  # of the rows must be that small. Fewer may be the noise of probing, and hold nothing up.
-_FIRST_SWEEPS, _SWEEPS = 8, 2  # each halves the logarithm of the imbalance; later ones start from the last
-_BALANCED = 1.0  # the logarithm of an imbalance that is not worth a sweep
-_BALANCED_PROBED = 5.0  # the same where the rows are only estimated, and the unluckiest is far off
-_PROBES = 4  # products, which give a row's norm to within about a third
-_JITTER = 0.15  # of a probe's entries, so that those of a stencil do not cancel exactly
-_EVENED = 2.5  # by which units narrow the logarithms of x or g. Weights on the terms of f give 2.
-_RANGE = 1e-40  # of the weights: room for any units, but none for overflow
+_SHARE = 0.02  # This fraction of the rows must be small. Fewer may be the noise of probing.
+_SWEEPS = 8  # Each sweep halves the logarithm of the imbalance.
+# An imbalance with this logarithm is not worth a sweep. The second value is for rows that are only estimated,
+# of which the unluckiest is far off.
+_BALANCED, _BALANCED_PROBED = 1.0, 5.0
+_PROBES = 4  # This many products give a row's norm to within about a third.
+_JITTER = 0.15  # A probe's entries vary by this much, so that those of a stencil do not cancel exactly.
+_AGAINST = 0.1  # If the diagonal dominates, at most this fraction of the rows disagree in sign with a probe.
+_RANGE = 1e-40  # This ratio of the weights leaves room for any units, but none for overflow.
 
 
-class Scaling:
-    """Finds the D for which the rows of D^-½ H D^-½ have norm one (Ruiz, 2001).
+def equilibrating_diagonal(
+    H: Operator,
+    space: Space,
+    last: Vector | None,
+    spread: float,
+    thorough: bool = False,
+    sweeps: int = _SWEEPS,
+) -> Vector | None:
+    """The D for which the rows of D^-½ H D^-½ have size one (Ruiz, 2001), or None if H's own rows are even.
 
-    The shift μD then does not depend on the unknowns' units, and a few stiff ones do not set it for all.
+    The shift μD then does not depend on the unknowns' units, and a few stiff ones do not set it for all. The
+    rows count as even within that `spread`. The search starts from the `last` D. A `thorough` one does not
+    overlook even a single small row.
     """
-
-    def __init__(self, space: Space, may_probe: bool) -> None:
-        """With `may_probe`, products are spent on a Hessian that has no entries."""
-        self._space, self._may_probe = space, may_probe
-        self._scales: Vector | None = None  # D^-½, once the rows have been seen to differ
-        self._looks = 0
-
-    @property
-    def is_in_use(self) -> bool:
-        return self._scales is not None
-
-    def space_for(self, H: Operator, least: Vector | float, thorough: bool = False) -> Space:
-        """The space in which to shift H: the run's own, or that under the metric max(D, least).
-
-        A `thorough` look is for the final test, which must not overlook even one small row.
-        """
-        space, is_new = self._space, self._scales is None
-        if space.metric or is_petsc(H.matrix):
-            return space
-        H = H.whole if H.whole and H.matrix is not None and H.added is None else H
-        if H.matrix is None:
-            self._looks += 1
-            is_resting = is_new and self._looks.bit_count() > 1  # the pauses between looks double
-            if not self._may_probe or (is_resting and not thorough):
-                return space
-            rows, sweeps = self._probed_rows(H), _FIRST_SWEEPS if thorough else 1
-        elif thorough and is_new and self._is_even(abs(H.diagonal)):
-            return space
-        else:
-            rows = (H.pattern.filled(abs(H.matrix.data)) if H.pattern else abs(H.matrix)).dot
-            sweeps = _FIRST_SWEEPS if thorough else _SWEEPS
-
-        s = np.ones(space.size) if self._scales is None else self._scales
-        for sweep in range(_FIRST_SWEEPS if is_new else sweeps):
-            sizes = s * rows(s)
-            if space.max_abs(sizes) == np.inf:  # the squares of the probes have overflowed
-                return space
-            spread = _SPREAD_IN_BOX if space.has_limits and H.matrix is not None and not thorough else _SPREAD
-            if is_new and sweep == 0 and not self._differ(sizes, 0.0 if thorough else _SHARE, spread):
-                return space
-            sizes[sizes == 0] = 1
-            s = s / np.sqrt(sizes)
-            if H.rescale:
-                H.rescale(s)
-            if space.max_abs(np.log(sizes)) < (_BALANCED if H.matrix is not None else _BALANCED_PROBED):
-                break
-        weights = s**-2.0
-        if not 0 < (largest := space.max_abs(weights)) < np.inf:
-            return space
-        weights = np.maximum(weights, _RANGE * largest)
-        self._scales = weights**-0.5
-        return space.weighted(np.maximum(weights, least))
-
-    def may_hide_rows(self, H: Operator) -> bool:
-        """Whether one product shows a row so small that its curvature could pass for the products' error.
-
-        A row that is coupled to larger ones shows only the square root of its own smallness.
-        """
-        if self._space.metric:
-            return False
-        return self._differ(abs(H(self._space.random())), 0.0, H.resolution**-0.5)
-
-    def units(self, H: Operator, x: Vector, g: Vector) -> Vector | None:
-        """D^-½, if the rows differ because of the unknowns' units, which show in x too, or at x = 0 in g.
-
-        Rows also differ where curvature fades. Steps must not grow there, so that is no matter of units.
-        """
-        H = H.whole or H
-        if H.matrix is not None and not self._differ(abs(H.diagonal), _SHARE, _SPREAD):
+    if is_petsc(H.matrix):
+        return None
+    s = np.ones(space.size) if last is None else last**-0.5
+    for sweep in range(sweeps):
+        sizes = s * _row_sizes(H, space, s)
+        if space.max_abs(sizes) == math.inf:  # The squares of the probes have overflowed.
+            return last
+        if H.rescale:  # A difference loses a small row in the gradient's rounding, until its step is longer.
+            sizes = np.where(
+                sizes == 0, space.confine(np.full(space.size, H.noise * space.max_abs(sizes))), sizes
+            )
+        if last is None and not sweep and not _differ(sizes, space, spread, 0.0 if thorough else _SHARE):
             return None
-        if (roots := self.space_for(H, 0.0).roots) is None:
+        sizes[sizes == 0] = 1
+        s /= np.sqrt(sizes)
+        if H.rescale:
+            H.rescale(s)
+        if space.max_abs(np.log(sizes)) < (_BALANCED_PROBED if H.matrix is None else _BALANCED):
+            break
+    weights = s**-2.0
+    return within_range(weights, space) if 0 < space.max_abs(weights) < math.inf else last
+
+
+def within_range(weights: Vector, space: Space) -> Vector:
+    """Bound the ratio of the weights. Global convergence needs all their norms to be equivalent."""
+    return np.maximum(weights, _RANGE * space.max_abs(weights))
+
+
+def _differ(sizes: Vector, space: Space, spread: float, share: float) -> bool:
+    """Whether more than that share of the sizes is below the largest by that spread. Zeros do not count."""
+    small = (sizes > 0) & (spread * sizes < space.max_abs(sizes))
+    return space.comm.sum(float(np.count_nonzero(small)))[0] > share * space.n
+
+
+def _row_sizes(H: Operator, space: Space, s: Vector) -> Vector:
+    """The sizes of the rows of H diag(s)."""
+    if H.matrix is None:
+        return _probed_rows(lambda z: H(s * z), space)
+    H = H.whole or H  # Its rows do not change with the face.
+    return (H.pattern.filled(abs(H.matrix.data)) if H.pattern else abs(H.matrix)) @ s
+
+
+def _probed_rows(product: LinearMap, space: Space) -> Vector:
+    """The 2-norms of an operator's rows, estimated from products with random signs."""
+    draws = (space.rng.uniform(-2 * _JITTER, 2 * _JITTER, space.size) for _ in range(_PROBES))
+    squares = np.zeros(space.size)
+    for z in draws:
+        squares += product(z + np.copysign(1 - _JITTER, z)) ** 2
+    return np.sqrt(squares / _PROBES)
+
+
+def dominant_diagonal(product: LinearMap, space: Space) -> Vector | None:
+    """The logarithms of an operator's diagonal, less their mean, from two products with random signs.
+
+    Those mislead unless the diagonal dominates, which shows in their signs. Otherwise the result is None.
+    """
+    logs = []
+    for _ in range(2):
+        z = space.rng.uniform(-_JITTER, _JITTER, space.size)
+        z = space.confine(z + np.sign(z))
+        rows = z * product(z)
+        against, count = space.comm.sum(float((~(rows >= 0)).sum()), float(np.count_nonzero(rows)))
+        if not against < _AGAINST * count:
             return None
-        has_size = 2 * self._space.comm.sum(float(np.count_nonzero(x)))[0] > self._space.n
-        return 1 / roots if self._is_evened(*((x, roots) if has_size else (g, 1 / roots))) else None
-
-    def _is_evened(self, v: Vector, factors: Vector) -> bool:
-        known = v != 0
-        before = np.log(abs(v[known]))
-        after = before + np.log(factors[known])
-        count, *sums = self._space.comm.sum(
-            before.size, before.sum(), after.sum(), before @ before, after @ after
-        )
-        spreads = [sums[i + 2] - sums[i] ** 2 / max(count, 1) for i in (0, 1)]
-        return _EVENED**2 * spreads[1] < spreads[0]
-
-    def _is_even(self, sizes: Vector) -> bool:
-        """Whether no size is zero or far below the largest."""
-        return not self._differ(sizes, 0.0, _SPREAD) and bool(sizes.all())
-
-    def _differ(self, sizes: Vector, share: float, spread: float) -> bool:
-        small = (sizes > 0) & (spread * sizes < self._space.max_abs(sizes))
-        return self._space.comm.sum(float(small.sum()))[0] > share * self._space.n
-
-    def _probed_rows(self, H: Operator) -> LinearMap:
-        """The 2-norms of the rows of H diag(s), estimated from products with random signs."""
-
-        def rows(s: Vector) -> Vector:
-            draws = (self._space.rng.uniform(-2 * _JITTER, 2 * _JITTER, s.size) for _ in range(_PROBES))
-            return np.sqrt(sum(H(s * (z + np.copysign(1 - _JITTER, z))) ** 2 for z in draws) / _PROBES)
-
-        return rows
+        logs.append(np.log(abs(rows)))
+    known = np.isfinite(logs[0] + logs[1])
+    count, *sums = space.comm.sum(float(known.sum()), *(float(each.sum(where=known)) for each in logs))
+    a, b = (
+        np.where(known, each - total / max(count, 1), 0.0) for each, total in zip(logs, sums, strict=True)
+    )
+    ab, aa, bb = space.dots((a, b), (a, a), (b, b))
+    # What the two estimates do not share is noise, so their mean is trusted as far as they agree. That trust
+    # is squared, because a wrong scaling costs more than a missed one.
+    return (4 * ab / (aa + bb + 2 * ab) if ab > 0 else 0.0) ** 2 * (a + b) / 2

@@ -14,7 +14,7 @@ from sparse_mnewton._base.space import Space
 from sparse_mnewton._direction.iterative import CgSolver
 from sparse_mnewton._direction.system import Solution
 from sparse_mnewton._eigen import fallback, stage
-from sparse_mnewton._eigen.geodesic import LOWEST, geodesic_cg
+from sparse_mnewton._eigen.geodesic import LOWEST, Pair, geodesic_cg
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -132,21 +132,23 @@ def indefinite():
 
 @pytest.mark.parametrize("linear_solver", ["cholmod", "superlu", "dense", "cg", "amg"])
 def test_a_failed_factorisation_or_negative_curvature_calls_lobpcg(linear_solver, lobpcg_calls, monkeypatch):
-    monkeypatch.setattr(stage.EigenStage, "estimate", lambda *_: stage.Spectrum(1.0, 5.0))
+    """The geodesic CG is made to return an interior eigenvalue, as the paper fears it may."""
+    monkeypatch.setattr(stage.EigenStage, "lowest", lambda _, H, space, *more: Pair(1.0, space.random(), 1.0))
     p = indefinite()
     p.jac, p.fun = quartic(p.hess(p.x0), np.ones(900)).jac, quartic(p.hess(p.x0), np.ones(900)).fun
     (row,) = solve(p, linear_solver=linear_solver, maxiter=1).history
-    assert lobpcg_calls and row["lambda_min"] < -1 and row["gamma"] > 0 and row["fun"] < 0
+    assert lobpcg_calls and row["gamma"] > 0 and row["fun"] < 0
 
 
-def test_a_direction_that_does_not_descend_calls_lobpcg(lobpcg_calls, monkeypatch):
+@pytest.mark.parametrize("rule", ["adaptive", "paper"])
+def test_a_direction_that_does_not_descend_calls_lobpcg(lobpcg_calls, rule, monkeypatch):
     real, faults = CgSolver.solve, [True]
 
     def faulty(self, system, b, goal):
         return Solution(-b) if faults and faults.pop() else real(self, system, b, goal)
 
     monkeypatch.setattr(CgSolver, "solve", faulty)
-    result = solve(quartic(laplacian(30), np.ones(900)), linear_solver="cg")
+    result = solve(quartic(laplacian(30), np.ones(900)), linear_solver="cg", rule=rule)
     assert result.success and np.ptp(lobpcg_calls[0]) == 0  # started from that direction
 
 
@@ -157,10 +159,10 @@ def test_a_stalled_geodesic_cg_calls_lobpcg_during_a_run(lobpcg_calls, monkeypat
 
 
 def test_the_last_vectors_warm_start_the_next_step():
-    eigen, H = stage.EigenStage(space_of(900), converges=True), Operator(laplacian(30).dot)
-    eigen.estimate(H, None, None)
+    eigen, H = stage.EigenStage(), Operator(laplacian(30).dot)
+    eigen.converged(H, space_of(900))
     cold = H.count
-    eigen.estimate(H, None, None)
+    eigen.converged(H, space_of(900))
     assert H.count - cold < 0.9 * cold
 
 

@@ -11,8 +11,7 @@ from support import every_form, every_rule, laplacian, quartic, rosenbrock, solv
 
 from problems import CATALOGUE
 from sparse_mnewton._eigen.stage import Spectrum
-from sparse_mnewton._method.paper import paper_shift
-from sparse_mnewton._method.steps.gamma import adaptive_shift
+from sparse_mnewton._method.paper import bounded_shift, paper_shift
 
 eigenvalues = st.lists(st.floats(-1e4, 1e4).filter(lambda v: abs(v) > 1e-12), min_size=2, max_size=2).map(
     sorted
@@ -36,7 +35,7 @@ def test_paper_rule_is_the_published_formula(values, delta, bound):
     eigenvalues,
     deltas,
     bounds,
-    st.sampled_from([paper_shift, lambda s, *bounds: adaptive_shift(s, 1.0, *bounds)]),
+    st.sampled_from([paper_shift, lambda s, *bounds: bounded_shift(s, *bounds, 2.0)]),
 )
 def test_both_rules_keep_both_bounds(values, delta, bound, rule):
     low, high = np.array(values) + rule(Spectrum(*values), delta, bound)
@@ -46,7 +45,7 @@ def test_both_rules_keep_both_bounds(values, delta, bound, rule):
 @given(eigenvalues, st.integers(-40, 60))
 def test_the_adaptive_shift_scales_with_f(values, exponent):
     scale = 2.0**exponent
-    scaled, plain = (adaptive_shift(Spectrum(*(t * v for v in values)), 1.0, None, None) for t in (scale, 1))
+    scaled, plain = (bounded_shift(Spectrum(*(t * v for v in values)), 0, 1e30, 2) for t in (scale, 1))
     assert scaled == scale * plain
 
 

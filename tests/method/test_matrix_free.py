@@ -11,7 +11,7 @@ from support import laplacian, problem, quadratic, quartic, rosenbrock, separabl
 
 from sparse_mnewton import ReducedProblem, Status, minimize
 from sparse_mnewton._base.space import Space
-from sparse_mnewton._direction.lbfgs import Pairs
+from sparse_mnewton._method.pairs import Pairs
 
 forms = pytest.mark.parametrize("form", ["operator", "hessp", "differences"])
 

@@ -6,7 +6,17 @@ import time
 
 import numpy as np
 import pytest
-from support import every_form, laplacian, problem, quadratic, quartic, rosenbrock, solve, tridiagonal
+from support import (
+    every_form,
+    hessian_in,
+    laplacian,
+    problem,
+    quadratic,
+    quartic,
+    rosenbrock,
+    solve,
+    tridiagonal,
+)
 
 from sparse_mnewton import Status, minimize
 from sparse_mnewton._base.status import Stop
@@ -97,7 +107,7 @@ def test_callback_stops():
 @pytest.mark.parametrize("where", ["fun", "jac", "hess"])
 def test_interrupts_and_exceptions_keep_the_best_point(form, where):
     p, clean = rosenbrock([-1.2, 1.0] * 10), rosenbrock([-1.2, 1.0] * 10)
-    calls = 3 if (where, form) == ("hess", "operator") else 25  # quasi-Newton steps need few Hessians
+    calls = 25 if where != "hess" else 3 if form == "operator" else 10  # L-BFGS steps need few Hessians
     setattr(p, where, failing_after(calls, getattr(clean, where), KeyboardInterrupt))
     interrupted = solve(p, form)
     assert_consistent(interrupted, clean, Status.INTERRUPTED)
@@ -149,3 +159,32 @@ def test_prints_logs_and_pickles(capsys, caplog):
     assert len(repr(result).splitlines()) == len(result)
     restored = pickle.loads(pickle.dumps(result))
     assert repr(restored) == repr(result) and restored.history == result.history
+
+
+@pytest.mark.parametrize("form", ["sparse", "hessp", "differences"])
+@pytest.mark.parametrize("limit", [{"maxiter": 1}, {"maxiter": 4}, {"callback": lambda x: next(iter(()))}])
+def test_limits_return_the_best_point_whose_gradient_is_known(form, limit):
+    for seed in range(10):
+        p, values = rosenbrock(3 * np.random.default_rng(seed).standard_normal(6)), []
+
+        def both(x, p=p, values=values):
+            values.append(p.fun(x))
+            return values[-1], p.jac(x)
+
+        result = minimize(both, p.x0, jac=True, **hessian_in(form, p.hess), **limit)
+        assert result.fun == p.fun(result.x) == min(values)
+
+
+@pytest.mark.parametrize("form", ["sparse", "operator", "hessp", "differences"])
+@pytest.mark.parametrize("calls", range(0, 40, 3))
+def test_stop_iteration_from_a_derivative_propagates(form, calls):
+    p, name = rosenbrock([-1.2, 1.0] * 60), "jac" if form == "differences" else "hess"
+    setattr(p, name, failing_after(calls + (name == "jac"), getattr(p, name), StopIteration))
+    with pytest.raises(StopIteration):
+        solve(p, form, linear_solver="cg", max_step=0.01)
+
+
+@pytest.mark.parametrize("form", ["sparse", "hessp", "differences"])
+def test_a_very_wide_box_is_not_taken_for_no_minimum(form):
+    result = solve(quadratic(np.zeros((3, 3)), np.ones(3)), form, bounds=[(0, 1e25)])
+    assert result.success and (result.x == 1e25).all()

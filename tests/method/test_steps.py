@@ -218,10 +218,11 @@ def test_a_free_gauge_fails_one_factorisation_at_most(linear_solver, m):
 
 
 @pytest.mark.parametrize("linear_solver", ["auto", "cholmod", "cg", "amg"])
-def test_an_easy_problem_takes_few_hessians_and_repeats_exactly(linear_solver):
+def test_dear_hessians_are_few_and_the_run_repeats_exactly(linear_solver):
     p = quartic(laplacian(60) + sparse.eye_array(3600), 5 * np.sin(np.arange(3600)))
     newton = solve(p, rule="paper", linear_solver=linear_solver, gtol=1e-8)
-    first, again = (solve(p, linear_solver=linear_solver, gtol=1e-8) for _ in range(2))
+    costs = {"hess": 1.0, "jac": 1e-3}
+    first, again = (solve(p, linear_solver=linear_solver, gtol=1e-8, costs=costs) for _ in range(2))
     assert first.success and first.nhev <= 0.6 * newton.nhev and first.history == again.history
 
 

@@ -1,55 +1,11 @@
 """The loop and its parts: a new strategy plugs in, and what a run reports of its steps is true."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from scipy import sparse
 from support import quadratic, quartic, rosenbrock, separable, solve, tridiagonal
 
 from sparse_mnewton import Status, minimize
-from sparse_mnewton._method import presets
-from sparse_mnewton._method.acceleration.secant import SecantSteps
-from sparse_mnewton._method.step import Step
-
-
-class SteepestDescent:
-    """A whole new kind of step. With `sign` = 1 it leads uphill, whatever slope it claims."""
-
-    def __init__(self, task, sign=-1):
-        self.space, self.sign, self.accepted = task.space, sign, 0
-
-    def propose(self, state):
-        g = state.point.g
-        if state.nit >= 3:
-            return None
-        return Step("steepest descent", self.sign * g, -self.space.dot(g, g), self.space.length(g))
-
-    def learn(self, state, trial):
-        self.accepted += 1
-
-
-def with_strategy(monkeypatch, make):
-    def adaptive(task, solver, original=presets.adaptive):
-        method = original(task, solver)
-        return replace(method, strategies=[make(task), *method.strategies])
-
-    monkeypatch.setattr(presets, "adaptive", adaptive)
-
-
-def test_a_new_kind_of_step_takes_one_class_and_one_line_of_a_preset(monkeypatch):
-    with_strategy(monkeypatch, SteepestDescent)
-    result = solve(rosenbrock())
-    kinds = [row["kind"] for row in result.history]
-    assert result.success and result.x == pytest.approx(1)
-    assert kinds[:3] == ["steepest descent"] * 3 and kinds[-1] == "newton"
-
-
-def test_a_rejected_trial_leaves_no_trace(monkeypatch):
-    plain = solve(rosenbrock())
-    with_strategy(monkeypatch, lambda task: SteepestDescent(task, sign=1))
-    hindered = solve(rosenbrock())
-    assert hindered.history == plain.history and hindered.nfev > plain.nfev
 
 
 def test_the_history_and_the_table_name_each_kind_of_step(capsys):
@@ -102,27 +58,3 @@ def test_ftol_is_tested_before_maxiter_and_without_a_further_hessian(maxiter):
     p = rosenbrock()
     result = minimize(p.fun, p.x0, jac=p.jac, hess=lambda x: 1e3 * np.eye(2), ftol=1.0, maxiter=maxiter)
     assert result.status == Status.F_SETTLED and result.nit == result.nhev == 2
-
-
-def test_no_secant_step_follows_a_step_that_gained_only_noise(monkeypatch):
-    p, values, spent = quadratic(tridiagonal(300, 3.0), np.ones(300)), [], []
-
-    def fun(x):
-        values.append(p.fun(x))
-        return values[-1]
-
-    def improve(self, state, trial, original=SecantSteps.improve):
-        old, new, before = state.point, trial.point, len(values)
-        improved = original(self, state, trial)
-        if old.f - new.f < state.noise(new) and new.gnorm >= old.gnorm:
-            spent.append(len(values) - before)
-        return improved
-
-    monkeypatch.setattr(SecantSteps, "improve", improve)
-    for phase in range(6):
-
-        def jac(x, phase=phase):
-            return p.jac(x) + 1e-9 * np.sin(1e15 * x + phase)
-
-        minimize(fun, p.x0, jac=jac, hess=p.hess, linear_solver="superlu", gtol=0)
-    assert spent and not any(spent)

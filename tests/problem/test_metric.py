@@ -7,6 +7,7 @@ from scipy.sparse.linalg import aslinearoperator
 from support import every_form, laplacian, quartic, solve, tridiagonal
 
 from sparse_mnewton import minimize
+from sparse_mnewton._method.curvature import Products
 from sparse_mnewton._problem import metric as _metric
 
 
@@ -81,7 +82,7 @@ def test_cg_learns_from_its_earlier_products_on_a_low_rank_hessian(monkeypatch):
         )
 
     recycled = run()
-    monkeypatch.setattr("sparse_mnewton._direction.learned.LearnedInverse.serves_cg", False)
+    monkeypatch.setattr(Products, "_preconditioned", lambda self, shift, _: self._system(shift))
     plain = run()
     assert recycled.success and recycled.x == pytest.approx(plain.x, abs=1e-5)
     assert recycled.nhessp < 0.7 * plain.nhessp

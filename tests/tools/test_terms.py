@@ -225,3 +225,27 @@ def test_a_hidden_derivative_is_found():
     with pytest.raises(ValueError, match="hides part"):
         from_terms(term, np.zeros(1))
     assert from_terms(term, np.zeros(1), check=False).jac([1.0]) == 2
+
+
+def test_a_singular_approximation_gives_way_to_the_true_hessian():
+    """Gauss–Newton knows nothing of a taut chain's resistance to bending."""
+    x0, links = np.linspace([0, 0], [1, 0], 50), np.c_[np.arange(49), np.arange(1, 50)]
+    springs = Residual(lambda p, rest: 30 * (jnp.linalg.norm(p[1] - p[0]) - rest), links, np.full(49, 0.025))
+    chain = from_terms(
+        [springs, Energy(lambda p: 0.01 * p[1], np.arange(50))], x0, fixed=[0, 49], bounds=(-0.3, None)
+    )
+    result = chain.minimize(maxiter=300)
+    assert result.success and result.fun == pytest.approx(-0.09727, abs=1e-5) and result.factorizations < 500
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_hubers_loss_with_every_residual_beyond_its_scale(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((60, 4))
+    b = A @ np.full(4, 1e3) + rng.standard_normal(60)
+    term = Residual(lambda p, a, b: a @ p - b, np.tile(np.arange(4), (60, 1)), A, b, loss="huber", scale=0.1)
+    result, x = from_terms(term, np.zeros(4)).minimize(), np.linalg.lstsq(A, b, rcond=None)[0]
+    for _ in range(2000):
+        w = np.minimum(1, 0.1 / abs(A @ x - b))
+        x = np.linalg.solve((A.T * w) @ A, (A.T * w) @ b)
+    assert result.success and result.x == pytest.approx(x, abs=1e-6)

@@ -39,7 +39,7 @@ class Kernels:
 
     def max_abs(self, v: Vector) -> float:
         """NaN if any entry is."""
-        return float(np.abs(v).max(initial=0.0))
+        return float(np.maximum.reduce(np.abs(v), initial=0.0))
 
     def cg_update(
         self, alpha: float, shift: float, p: Vector, Hp: Vector, Mp: Vector, x: Vector, r: Vector

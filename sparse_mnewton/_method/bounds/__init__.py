@@ -1,1 +1,0 @@
-"""The Newton step within bounds."""

@@ -1,0 +1,73 @@
+"""The limited-memory BFGS inverse, in the compact form of Byrd, Nocedal and Schnabel (1994)."""
+
+import math
+
+import numpy as np
+from scipy.linalg.lapack import dtrtrs
+
+from .._base.space import Space
+from .._base.types import EPS, LinearMap, Vector
+
+_LEAST_CURVATURE = EPS**16  # Scaling a pair with a smaller sᵀy could overflow.
+
+
+class Pairs:
+    """The latest steps s with their changes y in the gradient, so that y ≈ Hs.
+
+    m pairs take 16mn bytes. A solve takes four matrix-vector products and two reductions, whatever m is.
+    """
+
+    def __init__(self, space: Space, capacity: int) -> None:
+        self._space, self.capacity = space, capacity
+        self._S, self._Y = np.empty((capacity, space.size)), np.empty((capacity, space.size))
+        self._rows = np.empty(0, dtype=int)  # These index S and Y, from the oldest pair to the newest.
+        self._R = np.zeros((capacity, capacity))  # This holds sᵢᵀyⱼ for i ≤ j, in that order.
+
+    @staticmethod
+    def fitting(space: Space, size: float) -> int:
+        """How many pairs fit into that many bytes on every rank, and at least one."""
+        return max(int(size / 16 / space.largest_size), 1)
+
+    def __len__(self) -> int:
+        return self._rows.size
+
+    def clear(self) -> None:
+        self._rows = self._rows[:0]
+
+    def add(self, s: Vector, y: Vector) -> float:
+        """Keep the pair in place of the oldest, and return sᵀy. Without positive curvature, return 0."""
+        sy = self._space.dot(s, y)
+        if not _LEAST_CURVATURE < sy < math.inf:
+            return 0.0
+        if (row := len(self)) == self.capacity:
+            row, self._rows = self._rows[0], self._rows[1:]
+            self._R[:-1, :-1] = self._R[1:, 1:]
+        self._rows = np.append(self._rows, row)
+        m, scale = len(self), sy**-0.5  # This gives R a unit diagonal.
+        np.multiply(s, scale, out=self._S[row])
+        np.multiply(y, scale, out=self._Y[row])
+        self._R[:m, m - 1] = self._products(self._S, self._Y[row]) if m > 1 else 1.0
+        return sy
+
+    def solve(self, b: Vector, first: LinearMap) -> Vector:
+        """The updated inverse times b. `first` applies the inverse before any update, into a new array."""
+        if not (m := len(self)):
+            return first(b)
+        R = self._R[:m, :m]
+        alpha = dtrtrs(R, self._products(self._S, b), unitdiag=True)[0]
+        z = self._combination(self._Y, -alpha)
+        z += b
+        z = first(z)
+        z += self._combination(
+            self._S, dtrtrs(R, alpha - self._products(self._Y, z), trans=1, unitdiag=True)[0]
+        )
+        return z
+
+    def _products(self, vectors: Vector, v: Vector) -> Vector:
+        local = (vectors[: len(self)] @ v)[self._rows]
+        return np.array(self._space.comm.sum(*local)) if self._space.comm.distributed else local
+
+    def _combination(self, vectors: Vector, weights: Vector) -> Vector:
+        stored = np.empty(len(self))
+        stored[self._rows] = weights
+        return stored @ vectors[: len(self)]
