@@ -1,6 +1,7 @@
 """Solve generated problems whose minimisers are known, and count the wrong verdicts.
 
-A false success is `success` at a point that is no minimiser, and a false failure the reverse. A run that
+A false success is `success` at a point that is no minimiser, and a false failure the reverse. If such a success
+says that its search for curvature was incomplete, it is undecided. A run that
 neither succeeds nor ends at a minimiser is unsolved, and so is one that raises, whose status is then the
 exception. The exit status is 1 if there is a false success or an exception.
 """
@@ -18,11 +19,11 @@ from typing import Any
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from problems.generated import Generated, Recipe, generate
+from problems.generated import Generated, Recipe, build, draw_wide_recipe
 from sparse_mnewton import minimize
 from sparse_mnewton._tools.scaling.report import markdown
 
-VERDICTS = ("solved", "false success", "false failure", "unsolved")
+VERDICTS = ("solved", "false success", "undecided", "false failure", "unsolved")
 _RAISED = "raised "
 _MAXITER, _CALLS = 1000, 100_000  # the budget of one run. Calls are those of fun, jac and the products.
 _SECONDS = 20  # a safety cap, for products with a matrix, which are not calls
@@ -60,12 +61,17 @@ def judge(problem: Generated) -> Outcome:
         arguments[name] = counted(arguments[name])
     try:
         result = minimize(**arguments, maxiter=_MAXITER, max_time=_SECONDS)
+        if problem.recipe.is_restart and result.success:
+            arguments["x0"], calls = result.x, 0
+            result = minimize(**arguments, maxiter=_MAXITER, max_time=_SECONDS)
     except _OutOfCalls as stop:
         result = stop.partial_result
     except Exception as error:
         return Outcome(problem.recipe, "unsolved", f"{_RAISED}{error!r}", math.inf, 0, max(calls, 1))
     is_right = problem.is_minimiser(result.x)
-    if result.success:
+    if result.success and not is_right and result.get("curvature") == "incomplete":
+        verdict = "undecided"
+    elif result.success:
         verdict = "solved" if is_right else "false success"
     else:
         verdict = "false failure" if is_right else "unsolved"
@@ -73,7 +79,7 @@ def judge(problem: Generated) -> Outcome:
 
 
 def _judge_seed(seed: int) -> Outcome:
-    return judge(generate(seed))
+    return judge(build(draw_wide_recipe(seed)))
 
 
 def table(outcomes: list[Outcome], by: str) -> str:

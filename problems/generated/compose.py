@@ -12,6 +12,7 @@ from ..problem import Array, at_last_point
 from .families import FAMILIES
 from .model import Model, differences, rotations
 from .recipe import Recipe, draw_recipe
+from .structured import KINDS
 
 _TINY = 1e-20  # a lower bound that only keeps an unknown inside the domain
 _TINY_SINGLE = 1e-12  # the same where its inverse square must fit in single precision
@@ -24,7 +25,7 @@ class Generated:
     """The user's unknowns are x = offset + unit · u, and the objective is f_scale · (model + f_offset)."""
 
     recipe: Recipe
-    model: Model
+    model: Any  # a Model, or a Structured
     unit: Array
     offset: Array
     x0: Array
@@ -46,7 +47,7 @@ class Generated:
         return self.model.error(self.natural(x))
 
     def is_minimiser(self, x: Array) -> bool:
-        return self.error(x) <= (_SINGLE_ACCURACY if self.recipe.is_single else self.model.family.accuracy)
+        return self.error(x) <= (_SINGLE_ACCURACY if self.recipe.is_single else self.model.accuracy)
 
     def arguments(self) -> dict[str, Any]:
         """Everything for `minimize`."""
@@ -61,14 +62,15 @@ class Generated:
 
     def _hessian_form(self) -> dict[str, Any]:
         true, approximate = at_last_point(self.hess), at_last_point(lambda x: self.hess(x, True))
-        A = abs(self.model.mixing)
+        if self.recipe.form == "pattern":
+            A = abs(self.model.mixing)
+            return {"hess_sparsity": A.T @ A + abs(self.model.springs)}
         forms: dict[str, dict[str, Any]] = {
             "sparse": {"hess": self.hess},
             "dense": {"hess": lambda x: self.hess(x).toarray()},
             "operator": {"hess": lambda x: aslinearoperator(self.hess(x))},
             "hessp": {"hessp": lambda x, v: true(x) @ v},
             "gradient": {},
-            "pattern": {"hess_sparsity": A.T @ A + abs(self.model.springs)},
             "approx": {"hess_approx": approximate},
             "approx_p": {"hessp_approx": lambda x, v: approximate(x) @ v},
         }
@@ -76,7 +78,7 @@ class Generated:
 
     def _extra(self) -> dict[str, Any]:
         """A preconditioner or a mass matrix that knows the units, as a user's would."""
-        n = self.recipe.n
+        n = self.x0.size
         if self.recipe.extra == "none":
             return {}
         mass = self._in_users_units(sparse.eye_array(n) - differences(n).T @ differences(n) / 6)
@@ -95,9 +97,14 @@ def generate(seed: int) -> Generated:
 
 def build(recipe: Recipe) -> Generated:
     rng, n = np.random.default_rng([1, recipe.seed]), recipe.n
+    if structured := KINDS[recipe.family](n, rng) if recipe.family in KINDS else None:
+        n = structured.start.size
     decades: Any = {"none": 0.0, "common": rng.uniform(-10, 10), "mixed": rng.uniform(-5, 5, n)}[recipe.units]
     unit = 10**decades * np.ones(n)
     offset = recipe.offset * unit * rng.choice([-1, 1, 1, 0], n)
+    if structured:
+        bounds = structured.box and Bounds(*(offset + unit * side for side in structured.box))
+        return Generated(recipe, structured, unit, offset, offset + unit * structured.start, bounds)
     model = _model(recipe, rng)
     # Next to a large offset, a tiny distance from the edge is a few units in the last place.
     tiny = np.maximum(_TINY_SINGLE if recipe.is_single else _TINY, 4 * np.spacing(abs(offset)) / unit)

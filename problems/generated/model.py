@@ -35,6 +35,10 @@ class Model:
     def _at_zero(self) -> Array:
         return self.family.minimiser - self.mixing @ self.solution
 
+    @property
+    def accuracy(self) -> float:
+        return self.family.accuracy
+
     def terms(self, u: Array) -> Array:
         """Computed as Au + (t* − Au*), which keeps all the digits of a u that is near the domain's edge."""
         return (self.mixing @ u.astype(self.dtype) + self._at_zero).astype(self.dtype)

@@ -1,11 +1,14 @@
 """The choices that make up one generated problem, and which of them go together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .families import FAMILIES
+from .structured import KINDS
+
+_STRUCTURED, _RESTARTED = 0.25, 0.1  # These shares of a wide draw are structured, and are restarts.
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,26 @@ class Recipe:
     is_single: bool  # whether the functions compute in single precision
     form: str  # of the Hessian
     extra: str  # "precond", "precond(x, shift)", "metric" or "none"
+    is_restart: bool = False  # whether the run that is judged starts at the answer of another
+
+
+def draw_wide_recipe(seed: int) -> Recipe:
+    """A recipe of `draw_recipe`, or one of a structured kind in its units, and at times as a restart."""
+    rng = np.random.default_rng([2, seed])
+    recipe = replace(draw_recipe(seed), is_restart=rng.random() < _RESTARTED)
+    if rng.random() >= _STRUCTURED:
+        return recipe
+    return replace(
+        recipe,
+        family=str(rng.choice(list(KINDS))),
+        coupling="its own",
+        bounds="its own",
+        start="its own",
+        offset=recipe.offset if recipe.offset <= 1e3 else 0.0,
+        f_offset=recipe.f_offset if recipe.f_offset < 1e8 else 0.0,
+        is_single=False,
+        form=str(rng.choice(["sparse", "sparse", "operator", "hessp", "gradient"])),
+    )
 
 
 def draw_recipe(seed: int) -> Recipe:

@@ -30,6 +30,7 @@ def read_options(
     max_evaluations: Any = None,
     check_curvature: Any = True,
     max_step: Any = None,
+    xtol: Any = 1e-5,
 ) -> Options:
     _choice(rule, "rule", ("adaptive", "paper"))
     if min_eigenvalue is not None:
@@ -58,6 +59,7 @@ def read_options(
         max_evaluations=limit,
         check_curvature=bool(check_curvature),
         max_step=math.inf if max_step is None else _limit(max_step, "max_step"),
+        xtol=positive(xtol, "xtol"),
     )
 
 

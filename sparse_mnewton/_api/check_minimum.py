@@ -11,7 +11,7 @@ from .._base.status import Stop
 from .._base.types import Vector
 from .._method.options import Options
 from .._problem.hessian import Source
-from .arguments import positive, read_options
+from .arguments import read_options
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -24,6 +24,7 @@ class MinimumReport:
     fun: float
     gnorm: float
     lambda_min: float
+    curvature: str = "untested"  # Reports that were stored without it take this value.
 
     @property
     def is_minimum(self) -> bool:
@@ -86,7 +87,8 @@ def check_minimum(
         ``x + direction`` is a lower point within the bounds; for a minimiser, ``direction`` is None. ``fun``
         and ``gnorm`` are f and the norm of the projected gradient at x, and ``lambda_min`` is an estimate
         from above of the Hessian's least eigenvalue among the free unknowns. It is NaN if bounds or Dirichlet
-        rows hold them all.
+        rows hold them all. ``curvature`` is the strength of the evidence, as in a result of `minimize`. It is
+        "proved" for a saddle, since f falls, and "untested" for a point that is not stationary.
 
     Examples
     --------
@@ -101,8 +103,7 @@ def check_minimum(
     from .problem import open_problem
 
     def options() -> Options:
-        positive(xtol, "xtol")
-        return read_options("adaptive", gtol, None, None, None, None, None)
+        return read_options("adaptive", gtol, None, None, None, None, None, xtol=xtol)
 
     with open_problem(
         fun,
@@ -127,7 +128,7 @@ def check_minimum(
             raise ValueError("x lies outside the bounds. Move it onto them first, as numpy.clip does.")
         with closing(Workspace(problem)) as workspace:
             try:
-                found = diagnose(problem, workspace, xtol)
+                found = diagnose(problem, workspace)
             except Stop as stop:
                 raise ValueError(f"x could not be checked. {stop.message}") from None
-        return MinimumReport(found.kind, found.message, found.direction, point.f, point.gnorm, found.lowest)
+        return MinimumReport(found.kind, found.message, found.direction, point.f, point.gnorm, found.lowest, found.evidence)

@@ -31,6 +31,7 @@ def minimize(
     rule: str = "adaptive",
     linear_solver: str = "auto",
     gtol: float | None = None,
+    xtol: float = 1e-5,
     ftol: float | None = None,
     maxiter: int | None = None,
     max_time: float | None = None,
@@ -94,6 +95,9 @@ def minimize(
     gtol : float, optional
         Stop once ``max|g| ≤ gtol``. The default test does not depend on units: an accurate Newton step is
         negligible, and the slope changes sign beyond it.
+    xtol : float
+        The default test's tolerance: the fraction of an unknown's size that is negligible. The run takes the
+        step that has passed, so its error is usually far smaller. It has no effect beside `gtol`.
     ftol : float, optional
         Also stop once two iterations in a row each lower f by no more than ``ftol * |f|``. That is no
         success, and has the status ``F_SETTLED``.
@@ -132,7 +136,9 @@ def minimize(
     Returns
     -------
     scipy.optimize.OptimizeResult
-        With ``x fun jac success status message nit nfev njev``; ``nhev`` (Hessians evaluated) and ``nhessp``
+        With ``x fun jac success status message nit nfev njev``; ``curvature``, the evidence that x is
+        no saddle: "proved", "likely", "incomplete" if the search was cut short, or "untested";
+        ``nhev`` (Hessians evaluated) and ``nhessp``
         (products); ``factorizations`` of the modified Hessian, of which ``failed_factorizations`` found it
         indefinite; ``lambda_min`` and ``lambda_max`` (estimates from inside the last Hessian's spectrum);
         ``linear_solver`` (the last used); ``timings`` (seconds by stage); and ``history``, a dict for each
@@ -175,6 +181,7 @@ def minimize(
             max_evaluations,
             check_curvature,
             max_step,
+            xtol,
         ),
         jac=jac,
         true=Source(hess, hessp, hess_sparsity),

@@ -1,6 +1,9 @@
 """The ways in which a run can end."""
 
 from enum import IntEnum
+from typing import Literal
+
+Evidence = Literal["proved", "likely", "incomplete", "untested"]  # that the Hessian shows no way down
 
 
 class Status(IntEnum):
@@ -57,11 +60,22 @@ _MESSAGES = {
 class Stop(Exception):
     """Raised by any stage, on all ranks together, to end the run."""
 
-    def __init__(self, status: Status, detail: str = "", message: str = "") -> None:
+    def __init__(self, status: Status, detail: str = "", message: str = "", curvature: Evidence = "untested") -> None:
         """The `detail` follows the status's usual message, and a `message` replaces that."""
-        self.status = status
+        self.status, self.curvature = status, curvature
         self.message = message or f"{_MESSAGES[status]} {detail}".rstrip()
         super().__init__(self.message)
+
+
+def curvature_clause(evidence: Evidence, why_untested: str = "") -> str:
+    """What the message of a success says of the search for negative curvature."""
+    if evidence == "untested":
+        return f". Curvature was not tested, as {why_untested}."
+    cut_short = (
+        " That search was cut short, as H is singular or ill-conditioned, or indefinite across bounds that "
+        "bear no force. A preconditioner helps with ill-conditioning."
+    )
+    return ", and no significant negative curvature was found." + cut_short * (evidence == "incomplete")
 
 
 def non_finite_hessian() -> Stop:

@@ -46,8 +46,9 @@ class BoxModel:
         wanted: SolveTolerances,
         parameters: Parameters,
     ) -> None:
-        self._curvature, self._shift, self._wanted, self._parameters = curvature, shift, wanted, parameters
+        self._curvature, self._shift, self._parameters = curvature, shift, parameters
         self._space, H = curvature.space.on_face(None), curvature.H
+        self._wanted = replace(wanted, tol=max(wanted.tol, H.resolution))  # Noisy products allow no less.
         assert self._space.box is not None
         self._whole, self._g = H.whole or H, point.g
         self._low, self._high = self._space.box.room(point.x)

@@ -1,5 +1,6 @@
 """The L-BFGS matrix, which gives every step between two Hessians and preconditions CG on products."""
 
+import copy
 import math
 from collections import deque
 from functools import partial
@@ -45,6 +46,12 @@ class Lbfgs:
         )
         # This is the last vector q that the inverse P was applied to, with qᵀPq.
         self._last: tuple[Vector, float] | None = None
+
+    def copy(self) -> "Lbfgs":
+        """A matrix whose learning leaves this one as it is."""
+        other = copy.copy(self)
+        other.pairs, other._scales, other._sample = self.pairs.copy(), self._scales.copy(), []
+        return other
 
     @property
     def has_rescaled(self) -> bool:

@@ -62,6 +62,7 @@ def _result(
         message=message,
         success=stop.status is Status.CONVERGED,
         status=stop.status,
+        curvature=stop.curvature,
         fun=point.f,
         x=point.x,
         jac=point.returned,

@@ -15,6 +15,7 @@ class Options:
     max_evaluations: float
     check_curvature: bool
     max_step: float
+    xtol: float
 
     @property
     def bounds_eigenvalues(self) -> bool:

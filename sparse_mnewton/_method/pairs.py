@@ -1,5 +1,6 @@
 """The limited-memory BFGS inverse, in the compact form of Byrd, Nocedal and Schnabel (1994)."""
 
+import copy
 import math
 
 import numpy as np
@@ -22,6 +23,7 @@ class Pairs:
         self._S, self._Y = np.empty((capacity, space.size)), np.empty((capacity, space.size))
         self._rows = np.empty(0, dtype=int)  # These index S and Y, from the oldest pair to the newest.
         self._R = np.zeros((capacity, capacity))  # This holds sᵢᵀyⱼ for i ≤ j, in that order.
+        self._is_borrowed = False  # The arrays belong to other pairs, and are copied before a change.
 
     @staticmethod
     def fitting(space: Space, size: float) -> int:
@@ -31,6 +33,12 @@ class Pairs:
     def __len__(self) -> int:
         return self._rows.size
 
+    def copy(self) -> "Pairs":
+        """Pairs that can change without changing these. They are void once these have changed."""
+        other = copy.copy(self)
+        other._is_borrowed = True
+        return other
+
     def clear(self) -> None:
         self._rows = self._rows[:0]
 
@@ -39,6 +47,8 @@ class Pairs:
         sy = self._space.dot(s, y)
         if not _LEAST_CURVATURE < sy < math.inf:
             return 0.0
+        if self._is_borrowed:
+            self._S, self._Y, self._R, self._is_borrowed = self._S.copy(), self._Y.copy(), self._R.copy(), False
         if (row := len(self)) == self.capacity:
             row, self._rows = self._rows[0], self._rows[1:]
             self._R[:-1, :-1] = self._R[1:, 1:]

@@ -37,7 +37,6 @@ class Progress:
     settled: int = 0  # This counts the iterations in a row that lowered f by no more than ftol.
     flat: tuple[FirstStep, ...] = ()  # These steps in a row gained only rounding, and yet did not shrink.
     last_size: float = 0.0  # This is the length of the last iteration's first direction.
-    escapes: int = 0  # This counts the steps along negative curvature that may have been error.
     noise: float = 0.0  # This is the noise in f, as measured at the last stall.
     is_recovering: bool = False  # After a stall, solves are accurate and the stopping test is always due.
     failure: Status | None = None  # The run will end in this way, unless the stopping test passes.

@@ -19,8 +19,8 @@ from .problem import Problem
 from .progress import Progress
 from .quasi_newton import equilibrate_if_due, learn, quasi_newton_direction
 from .renewal import Renewal
+from .schedule import RESTART, Plan, Schedule
 from .state import Newton, State
-from .stopping.schedule import Plan, Schedule
 from .watchdog import start_watchdog, watchdog_step
 from .workspace import Workspace
 
@@ -58,13 +58,11 @@ def step(problem: Problem, workspace: Workspace, state: State) -> State:
         state, plan, curvature = _plan_iteration(problem, workspace, state)
     if (direction := plan.direction) is None:
         return replace(state, stop=plan.stop) if plan.stop else end_iteration(problem, state)
-    if plan.stop and plan.end:
+    if plan.stop:
         return _finish(problem, workspace, state, plan)
-    trial = Trial(1.0, plan.end) if plan.end else _search(problem, workspace, state, direction)
+    trial = plan.trial or _search(problem, workspace, state, direction)
     if trial.point is None or _may_be_restart(problem, state, direction, trial):
-        return (
-            replace(state, stop=plan.stop) if plan.stop else _after_failure(problem, state, direction, trial)
-        )
+        return _after_failure(problem, state, direction, trial)
     if curvature and (better := along_lowest_eigenvector(problem, curvature, state, trial.point)):
         chances = problem.parameters.eigenvector_chances  # The step leaves no mode that is spread so widely.
         state = replace(state, newton=replace(state.newton, shift=direction.shift, steps=chances))
@@ -89,12 +87,9 @@ def _plan_iteration(
         plan = Plan(direction, target=schedule.target_after(direction))
     if plan is None:
         direction, curvature, newton = newton_direction(problem, workspace, state)
-        state, plan = replace(state, newton=newton), schedule.review(direction)
+        state, plan = replace(state, newton=newton), schedule.review(direction, curvature.H)
         curvature = curvature if plan.direction is direction else None
-    progress = (
-        replace(state.progress, escapes=state.progress.escapes + 1) if plan.is_doubtful else state.progress
-    )
-    return replace(state, target=plan.target, progress=progress), plan, curvature
+    return replace(state, target=plan.target), plan, curvature
 
 
 def _search(problem: Problem, workspace: Workspace, state: State, direction: Direction) -> Trial:
@@ -112,7 +107,7 @@ def _may_be_restart(problem: Problem, state: State, direction: Direction, trial:
     """A start that gains next to nothing may be an earlier answer, which only a Newton step can tell."""
     if state.nit or state.iteration or direction.kind != QUASI_NEWTON or trial.point is None:
         return False
-    is_short = trial.alpha * direction.size < EPS**0.5 * problem.start_size
+    is_short = trial.alpha * direction.size < RESTART * problem.options.xtol * problem.start_size
     return is_short or state.point.f - trial.point.f <= state.noise
 
 
@@ -127,11 +122,12 @@ def _after_failure(problem: Problem, state: State, direction: Direction, trial: 
 
 def _finish(problem: Problem, workspace: Workspace, state: State, plan: Plan) -> State:
     """Take the Newton step that has passed the stopping test."""
-    assert plan.end is not None and plan.direction is not None
+    assert plan.trial and plan.trial.point and plan.direction
+    end = plan.trial.point
     if not plan.is_iteration:
-        return replace(state, point=plan.end if plan.end.f <= state.point.f else state.point, stop=plan.stop)
+        return replace(state, point=end if end.f <= state.point.f else state.point, stop=plan.stop)
     iteration = begin_iteration(problem, workspace, state, plan.direction, 1.0)
-    return end_iteration(problem, replace(state, point=plan.end, iteration=iteration, stop=plan.stop))
+    return end_iteration(problem, replace(state, point=end, iteration=iteration, stop=plan.stop))
 
 
 def _move(problem: Problem, workspace: Workspace, state: State, direction: Direction, trial: Trial) -> State:

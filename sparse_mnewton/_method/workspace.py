@@ -39,8 +39,8 @@ class Workspace:
         return self._last[2]
 
     @property
-    def last_source(self) -> Hessians | None:
-        return self._last[1] if self._last else None
+    def last_hessian(self) -> Operator | None:
+        return self._last[2] if self._last else None
 
     @property
     def saw_negative_curvature(self) -> bool:

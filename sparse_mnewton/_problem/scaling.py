@@ -17,7 +17,7 @@ _BALANCED, _BALANCED_PROBED = 1.0, 5.0
 _PROBES = 4  # This many products give a row's norm to within about a third.
 _JITTER = 0.15  # A probe's entries vary by this much, so that those of a stencil do not cancel exactly.
 _AGAINST = 0.1  # If the diagonal dominates, at most this fraction of the rows disagree in sign with a probe.
-_RANGE = 1e-40  # This ratio of the weights leaves room for any units, but none for overflow.
+_RANGE = 1e-120  # This ratio of the weights leaves room for any units, but none for overflow.
 
 
 def equilibrating_diagonal(

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..._base.derived import plus_diagonal, restricted
 from ..._base.operator import Operator
-from ..._base.types import SMALL, LinearMap, Mask, Vector
+from ..._base.status import Evidence
+from ..._base.types import EPS, SMALL, LinearMap, Mask, Vector
 from ..._direction.system import Solution, SolveTolerances, System
 from ..._eigen.geodesic import Pair
 from ..._problem.scaling import within_range
@@ -22,7 +23,7 @@ CLEAR_OF_SHIFT = 10  # Unless λmin exceeds this multiple of a certificate's shi
 class Certificate:
     """A search has shown no negative curvature."""
 
-    is_complete: bool = True  # It is false if the search ran out of products.
+    evidence: Evidence
     inverse_norm: float = math.inf  # This estimates ‖H⁻¹‖, if that was asked for and H is not singular.
 
 
@@ -101,7 +102,7 @@ class Curvature(ABC):
         p, eigen, inverse = (
             self._problem.parameters,
             self._workspace.eigen,
-            self._inverse() if uses_factor else None,
+            self.inverse if uses_factor else None,
         )
         if iterations is None:
             iterations = p.look if eigen.is_warm or start is not None else p.first_look
@@ -141,7 +142,8 @@ class Curvature(ABC):
         self.note(pair.vector, pair.value)
         return abs(pair.value)
 
-    def _inverse(self) -> LinearMap | None:
+    @property
+    def inverse(self) -> LinearMap | None:
         """A factor or hierarchy of this Hessian. It knows nothing of the face, and may leak out of it."""
         inverse, confine = self._solver.inverse if self._is_solved else None, self.space.confine
         return inverse and (lambda b: confine(inverse(confine(b))))
@@ -172,18 +174,24 @@ class Curvature(ABC):
             response = None
             if solution is None:
                 self.report_lowest()
-                if measures and (inverse := self._inverse()):
+                if measures and (inverse := self.inverse):
                     response = inverse(space.random() * (1.0 if space.roots is None else space.roots))
             else:
                 self._learn_from(solution)
                 response = solution.vector if solution.finished else None
+        evidence = self._proof if solution is None else "likely" if solution.finished else "incomplete"
         if response is None or not measures:
-            return Certificate(solution is None or solution.finished)
+            return Certificate(evidence)
         # The solution for a standard normal vector is about as long as the inverse's Frobenius norm.
         if space.has_user_metric:
-            return Certificate(True, math.sqrt(space.dot(response, response)))
+            return Certificate(evidence, math.sqrt(space.dot(response, response)))
         norm = space.norm(response)
-        return Certificate(True, norm if CLEAR_OF_SHIFT * norm * shift < 1 else math.inf)
+        return Certificate(evidence, norm if CLEAR_OF_SHIFT * norm * shift < 1 else math.inf)
+
+    @property
+    def _proof(self) -> Evidence:
+        """What a proof about this matrix is worth. Differences give only an estimate of H."""
+        return "likely" if self.H.noise > EPS else "proved"
 
     def _learn_from(self, solution: Solution) -> None:
         self._is_solved = True
@@ -212,6 +220,21 @@ class Curvature(ABC):
     def bound_on_lowest(self) -> float:
         """The least Rayleigh quotient that is known, which bounds λmin from above."""
         return (self.mode or self.lowest()).value
+
+    def concave_unknowns(self, candidates: Mask, effort: int) -> Mask:
+        """One of the candidates with a negative diagonal entry, if that many products can find one."""
+        whole, comm, found = self.H.whole or self.H, self.space.comm, np.zeros_like(candidates)
+        indices = np.flatnonzero(candidates)
+        if whole.matrix is not None:  # The least entry is the only one to try.
+            indices = indices[np.argsort(whole.diagonal[indices])[:1]]
+        # The ranks try one unknown each at a time.
+        for k in range(min(int(comm.max(indices.size)), effort)):
+            self.space.clock.poll()
+            unit = np.zeros(candidates.size)
+            unit[indices[k : k + 1]] = 1
+            if self.space.anywhere(found := unit * whole(unit) < 0):
+                break
+        return found
 
     def allow_for_rounding(self) -> bool:
         """Let later factorisations allow for a singular H. Return whether that changes anything."""

@@ -52,7 +52,7 @@ class Entries(Curvature):
     def for_step(self, damping: float, g: Vector, radius: float) -> Curvature:
         if not damping:
             return self
-        self.has_negative_diagonal()  # This records the range of H's own diagonal for the history.
+        _ = self._diagonal_range  # This notes it for the history, which describes H and not the damped matrix.
         added = damping * (abs(g) / radius + self._problem.parameters.marquardt * abs(self.H.diagonal))
         return Entries(self._workspace, plus_diagonal(self.H, added), self._x, self._memory)
 
@@ -77,7 +77,7 @@ class Entries(Curvature):
             return super().certify(shift, effort, measures)
         if s is not None:  # It resembles the lowest eigenvector.
             self.lowest(0, s)
-        return Certificate(True, 1 / bound if measures else math.inf)
+        return Certificate(self._proof, 1 / bound if measures else math.inf)
 
     def _scaling(self, thorough: bool) -> Vector | None:
         """A step uses the sums of the rows, because full equilibration follows valleys badly."""

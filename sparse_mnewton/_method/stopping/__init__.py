@@ -1,1 +1,1 @@
-"""The stopping test. It looks at a point and its Hessian, and never moves x."""
+"""The stopping test, which `minimize` and `check_minimum` share. It knows a point, and nothing of a run."""

@@ -1,4 +1,7 @@
-"""Negative curvature that leads off bounds whose multipliers are zero."""
+"""Negative curvature that leads off bounds whose multipliers are zero.
+
+To rule that out is NP-hard, unless H is definite with all those unknowns free. So the search may give up.
+"""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,19 +10,25 @@ import numpy as np
 
 from ..._base.types import Mask
 from ..._problem.objective import Point
-from ..curvature import Curvature
+from ..curvature import Certificate, Curvature
 from ..direction import Direction
 
-_TESTS = 12  # Trying every face is NP-hard. This many cover a few such bounds in full.
+_ROOM = 1e-4  # An unknown that has room for less than this fraction of its move is as good as on its bound.
+_FACES = 12  # This many cover a few such bounds in full.
 
 
 def off_weak_bounds(
-    curvature: Curvature, point: Point, tolerance: float, test: Callable[[Curvature], Direction | None]
-) -> Direction | None:
-    """A way down that also frees unknowns whose multipliers are within the `tolerance`.
+    curvature: Curvature,
+    point: Point,
+    tolerance: float,
+    effort: int,
+    test: Callable[[Curvature], Certificate | Direction],
+) -> Certificate | Direction | None:
+    """A way down that also frees unknowns whose multipliers are within the `tolerance`, if there are any.
 
     `test` looks for negative curvature on a face. Its direction may lead through bounds, either way round.
     It is then cut back to them, and failing that, the unknowns that it would push through are held again.
+    Last, each unknown is tried by itself, as far as an `effort` of so many products goes.
     """
     H, space = curvature.H, curvature.space
     box, whole = space.box, H.whole
@@ -27,26 +36,32 @@ def off_weak_bounds(
         return None
     on_lower, on_upper = point.x == box.lower, point.x == box.upper
     weak = ~H.free & (on_lower != on_upper) & (abs(point.g) <= tolerance)
-    if whole.free is not None:
-        weak &= whole.free
+    if not space.anywhere(weak := weak if whole.free is None else weak & whole.free):
+        return None
+    low, high = box.room(point.x)
     pending: list[Mask] = [weak]
-    for _ in range(_TESTS):
-        pending = [each for each in pending if space.anywhere(each)]
-        if not pending:
+    for _ in range(_FACES):
+        if not (pending := [each for each in pending if space.anywhere(each)]):
             break
         freed = pending.pop()
-        escape = test(wider := curvature.on_face(H.free | freed, keeps_scaling=False))
-        if escape is None:
+        found = test(wider := curvature.on_face(H.free | freed, keeps_scaling=False))
+        if isinstance(found, Certificate):
+            if freed is weak:
+                return found
             continue
-        ways = []
+        escape, ways = found, []
         for d in (escape.vector, -escape.vector):
-            blocked = (on_lower & (d < 0)) | (on_upper & (d > 0))
-            d = np.where(blocked, 0.0, d)
-            if size := space.max_abs(d):
+            blocked = (_ROOM * d < low) | (_ROOM * d > high)
+            if size := space.max_abs(d := np.where(blocked, 0.0, d)):
                 d *= escape.size / size
-                ways.append((space.dot(d, wider(d)), d))
-            pending.append(freed & ~blocked)
-        dHd, d = min(ways, key=lambda way: way[0])
+            ways.append((space.dot(d, wider(d)), d, freed & ~blocked))
+        ways.sort(key=lambda way: -way[0])
+        pending += [way[2] for way in ways]
+        dHd, d, _ = ways[-1]
         if dHd < 0:
-            return replace(escape, vector=d, slope=min(space.dot(point.g, d), 0.0), curvature=dHd)
-    return None
+            break
+    if not dHd < 0:
+        d = curvature.concave_unknowns(weak, effort) * np.where(on_lower, escape.size, -escape.size)
+        if not (dHd := space.dot(d, whole(d))) < 0:
+            return Certificate("incomplete")
+    return replace(escape, vector=d, slope=min(space.dot(point.g, d), 0.0), curvature=dHd)

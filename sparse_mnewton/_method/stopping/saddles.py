@@ -2,19 +2,25 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-from ..._base.types import ROUNDING, Vector
-from ..._direction.system import Indefinite
+from ..._base.space import Space
+from ..._base.status import Evidence
+from ..._base.types import FLAT, ROUNDING, Vector
+from ..._direction.system import Indefinite, SolveTolerances
 from ..._problem.objective import Point
 from ..curvature import Certificate, Curvature
 from ..direction import Direction, along_curvature
+from ..line_search import LineSearch, Trial
 from ..problem import Problem
+from ..shift import modified_newton
 from .corners import off_weak_bounds
+from .stationarity import CRUDE
 
-_EXPLAINED = 1e-8  # Negative curvature beyond this fraction of ‖H‖ always counts.
+_IGNORED = 1e-8  # Negative curvature beyond this fraction of ‖H‖ is always tried.
 _MARGIN = 10  # Weaker curvature must exceed what the gradient explains by this factor.
 _WEAK = 1e-6  # A flat valley can show negative curvature of up to this fraction of ‖H‖.
+_CLEAR = 4  # A fall in f, or a curvature, is clearly beyond another at this multiple of it.
 _EFFORT = 300  # The search may take this many products, and more on a larger mesh.
 _NOISE = 0.1  # This bounds the noise in an escape, so that the curvature along it stays negative.
 _SHIFT_GROWTH = 100  # To find the mode behind a failure, the shift grows by this factor until it succeeds.
@@ -23,53 +29,116 @@ _WITH_INVERSE = 30  # With the inverse at such a shift, this many iterations fin
 
 @dataclass(frozen=True)
 class Search:
-    """What a search for negative curvature has found."""
+    """What a search has found: the evidence that there is no way down, or else a direction."""
 
+    evidence: Evidence = "untested"
+    inverse_norm: float = math.inf  # This estimates ‖H⁻¹‖, if that was asked for and H is not singular.
     direction: Direction | None = None
-    is_weak: bool = False  # That curvature is so slight that a flat valley could show it.
-    certificate: Certificate = field(default_factory=Certificate)
+    trial: Trial = Trial()  # This ends a line search along it. Without a point, f contradicts the Hessian.
 
 
-def search_face(
-    problem: Problem, curvature: Curvature, point: Point, measures: bool = False, least: float = 0.0
+def search(
+    problem: Problem,
+    curvature: Curvature,
+    point: Point,
+    follows: bool = True,
+    measures: bool = False,
+    is_definite: bool = False,
 ) -> Search:
+    """Look among the free unknowns, unless H `is_definite` there, and then off the bounds that bear no force.
+
+    Next to a curve of minimisers, such as the rotations of a molecule, the gradient that is left comes with
+    slight negative curvature. Such curvature counts only if f falls further along it than that gradient can
+    explain. Otherwise the search goes on for stronger curvature.
+    """
+    if is_definite:
+        curvature.report_lowest()
+    dismissed, found = 0.0, Certificate("proved") if is_definite else _on_face(problem, curvature, point, measures)
+    if not follows:
+        return Search(inverse_norm=found.inverse_norm if isinstance(found, Certificate) else math.inf)
+    while isinstance(found, Direction):
+        trial, strength = _along(problem, point, found), -found.curvature / curvature.space.norm(found.vector) ** 2
+        if _is_real(problem, curvature, point, found, strength, trial):
+            return Search(direction=found, trial=trial)
+        dismissed = _CLEAR * max(dismissed, strength)
+        found = _on_face(problem, curvature, point, least=dismissed)
+    corner = _at_corner(problem, curvature, point, dismissed)
+    if isinstance(corner, Direction) and (trial := _along(problem, point, corner)).point:
+        return Search(direction=corner, trial=trial)
+    evidence = "incomplete" if isinstance(corner, Direction) else (corner or found).evidence
+    return Search("likely" if dismissed and evidence == "proved" else evidence, found.inverse_norm)
+
+
+def _along(problem: Problem, point: Point, escape: Direction) -> Trial:
+    with problem.timings.stage("line_search"):
+        return LineSearch(problem, point, escape, math.inf, FLAT * abs(point.f)).run()
+
+
+def _is_real(
+    problem: Problem, curvature: Curvature, point: Point, escape: Direction, strength: float, trial: Trial
+) -> bool:
+    """Whether negative curvature of that strength shows a saddle, given the line search along it."""
+    is_strong = strength > _WEAK * curvature.norm
+    if trial.point is None:  # A scaling magnifies a row that is nothing but rounding.
+        return is_strong and not (curvature.H.noise > CRUDE or curvature.is_scaled)
+    if (fall := point.f - trial.point.f) <= FLAT * abs(point.f):
+        return is_strong
+    space = problem.space
+    linear = space.two_norm(point.projected) * space.two_norm(trial.point.x - point.x)
+    if fall > linear or -escape.curvature / space.norm(escape.vector) ** 2 > _explained(space, point):
+        return True
+    rough = SolveTolerances(problem.parameters.rough)
+    return fall > -_CLEAR * modified_newton(problem, curvature, point, rough, strength).slope / 2
+
+
+def _explained(space: Space, point: Point) -> float:
+    """The negative curvature that a curve of minimisers, of the size of x, could give with this gradient."""
+    left = point.gnorm if space.roots is None else space.max_abs(space.riesz(point.projected))
+    return _MARGIN * left / (space.max_abs(point.x) or math.inf)
+
+
+def _effort(problem: Problem) -> int:
+    """As many products as have been spent. CG on a plane mesh needs a multiple of √n."""
+    return max(_EFFORT + _MARGIN * math.isqrt(problem.space.n), problem.products)
+
+
+def _on_face(
+    problem: Problem, curvature: Curvature, point: Point, measures: bool = False, least: float = 0.0
+) -> Certificate | Direction:
     """Look for curvature below −`least` among the free unknowns. If it `measures`, also estimate ‖H⁻¹‖."""
-    H, size = curvature.H, problem.size_at(point)
+    H, effort = curvature.H, _effort(problem)
     if H.free is not None and not problem.space.anywhere(H.free):
-        return Search(certificate=Certificate(True, 0.0))
+        return Certificate("proved", 0.0)
     curvature.equilibrate(thorough=True)
-    space, norm = curvature.space, curvature.norm
-    # Near a curve of minimisers, the gradient that is left goes with negative curvature of its own order.
-    left = space.max_abs(space.riesz(point.projected)) if curvature.is_scaled else point.gnorm
-    tolerance = max(rounding := H.resolution * norm, min(_MARGIN * left / size, _EXPLAINED * norm), least)
+    rounding = H.resolution * curvature.norm
+    tolerance = max(rounding, min(_explained(curvature.space, point), _IGNORED * curvature.norm), least)
     if not tolerance > 0:
-        return Search()
-    # It may take as many products as the run has spent. CG on a plane mesh needs a multiple of √n.
-    effort = max(_EFFORT + _MARGIN * math.isqrt(space.n), problem.products)
-    if (
-        measures and rounding < tolerance
-    ):  # A larger shift would hide the weakest directions from the estimate.
+        return Certificate("likely")  # H seems to be zero.
+    if measures and rounding < tolerance:  # A larger shift would hide the weakest directions.
         with suppress(Indefinite):
-            return Search(certificate=curvature.certify(rounding, effort, measures))
+            return curvature.certify(rounding, effort, measures)
     try:
-        return Search(certificate=curvature.certify(tolerance, effort, measures and rounding >= tolerance))
+        return curvature.certify(tolerance, effort, measures and rounding >= tolerance)
     except Indefinite as proof:
         witness = proof.vector
-    if (lowest := _lowest_after_proof(curvature, witness, tolerance, effort)) >= -tolerance / 2:
-        return Search()
-    return Search(_escape(curvature, point, size), is_weak=lowest >= -_WEAK * curvature.norm)
+    if _lowest_after_proof(curvature, witness, tolerance, effort) >= -tolerance / 2:
+        return Certificate("incomplete")
+    return _escape(curvature, point, problem.size_at(point))
 
 
-def search_corner(problem: Problem, curvature: Curvature, point: Point) -> Direction | None:
+def _at_corner(
+    problem: Problem, curvature: Curvature, point: Point, least: float
+) -> Certificate | Direction | None:
     """Look for negative curvature that leads off bounds whose multipliers are zero."""
-    space, free = problem.space, curvature.H.free
+    space, free, size = problem.space, curvature.H.free, problem.size_at(point)
     if not space.has_limits or free is None:
         return None
     norm = curvature.norm if space.anywhere(free) and not curvature.is_scaled else 0.0
-    rounding = curvature.H.resolution * norm * problem.size_at(point)
     largest = space.max_abs(point.g * (abs(point.returned) < math.inf))
-    zero = max(problem.options.gtol or 0.0, point.gnorm, rounding, ROUNDING * largest)
-    return off_weak_bounds(curvature, point, zero, lambda wider: search_face(problem, wider, point).direction)
+    zero = max(problem.options.gtol or 0.0, point.gnorm, curvature.H.resolution * norm * size, ROUNDING * largest)
+    return off_weak_bounds(
+        curvature, point, zero, _effort(problem), lambda wider: _on_face(problem, wider, point, False, least)
+    )
 
 
 def _lowest_after_proof(curvature: Curvature, witness: Vector | None, tolerance: float, effort: int) -> float:

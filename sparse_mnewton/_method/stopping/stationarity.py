@@ -1,6 +1,7 @@
 """The default test of stationarity: an accurate Newton step is negligible, and brackets a minimiser."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from ..._base.types import ROUNDING, Vector
@@ -11,18 +12,28 @@ from ..direction import DESCENT, Direction
 from ..problem import Problem
 from ..shift import solved_direction
 from .probes import Probes
-from .tolerances import CRUDE, Tolerances
+from .sizes import NOISY, Sizes
 
-# A step that leaves less than this fraction of the gradient converges fast, so its length measures the error.
-_FAST_CONTRACTION = 1e-3
-# A step may also leave this multiple of its solve's residual, which is measured in another norm.
-_BEYOND_RESIDUAL = 5
-# A step that leaves more than this fraction of the gradient has followed noise or a poor model.
-_USEFUL_CONTRACTION = 0.5
-_LUCKY = 10  # The measure of noise is a sum of several samples, so a typical gradient is well below it.
+CRUDE = 0.01  # Products with a larger relative error may be nothing but noise.
+# Over a step that converges fast, the gradient is linear to within this multiple of xtol. That does not
+# depend on the origin, so it also protects unknowns whose size is inflated by an offset.
+_LINEAR = 100
+_ULPS = 15  # A step of this many units in the last place is rounding.
+USEFUL = 0.5  # A step that leaves more than this fraction of the gradient has followed noise or a poor model.
+_SAMPLES = 10  # The measure of noise is a sum of several samples, so a typical one is within this factor.
 # Under a shift of this fraction of ‖H‖, noise in g moves x little along a null vector. The second value is
 # for single precision.
 _REGULARISED, _REGULARISED_SINGLE = 1e-7, 1e-3
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What a caller asks of the Newton step."""
+
+    xtol: float  # The step may change an unknown by this fraction of its size.
+    solve: SolveTolerances  # This is for the first solve, which is repeated if it proves too rough.
+    resolution: Callable[[Sizes, Direction], Vector]  # The step must be known to within these lengths.
+    slack: float = 0.0  # A step within this multiple of those lengths passes however slowly it converges.
 
 
 @dataclass(frozen=True)
@@ -32,136 +43,98 @@ class Stationary:
     reason: str
     step: Direction | None = None  # This is the Newton step that was found negligible.
     end: Point | None = None  # This is the end of that step, if it is a better point.
-    is_at_noise_level: bool = False  # If rounding or noise is all that is left, no further step would help.
-
-
-def regularised(
-    problem: Problem, curvature: Curvature, point: Point, wanted: SolveTolerances, fraction: float = 0.0
-) -> Direction | None:
-    """The step whose shift is that `fraction` of ‖H‖, or the products' noise, or None if that fails."""
-    shift = fraction and max(fraction, curvature.H.resolution) * curvature.norm
-    try:
-        return solved_direction(problem, curvature, point, shift, wanted)
-    except Indefinite as proof:
-        is_rounding = not shift and proof.vector is None and curvature.allow_for_rounding()
-    return regularised(problem, curvature, point, wanted) if is_rounding else None
+    missed: Vector | None = None  # If the step converges fast, the model has missed this much of g there.
 
 
 class Stationarity:
-    """The test at one point."""
+    def __init__(self, problem: Problem, curvature: Curvature, point: Point, demand: Demand) -> None:
+        self._problem, self._curvature, self._point, self._demand = problem, curvature, point, demand
+        self._space, self.sizes = curvature.space, Sizes.at(point, curvature)
+        self.probes = Probes(problem.objective, point, self.sizes)
+        self.linearity = min(max(_LINEAR * demand.xtol, NOISY, _SAMPLES * curvature.H.noise), USEFUL)
 
-    def __init__(
-        self,
-        problem: Problem,
-        curvature: Curvature,
-        point: Point,
-        tolerances: Tolerances,
-        has_stalled: bool,
-    ) -> None:
-        self._problem, self._curvature, self._point, self._tolerances = problem, curvature, point, tolerances
-        self._space, self._has_stalled = tolerances.space, has_stalled
-        self._probes = Probes(problem.objective, tolerances.space, point, tolerances)
-        self.step: Direction | None = None  # This is the Newton step that was examined last.
-
-    def examine(
-        self, wanted: SolveTolerances, step: Direction | None, to_noise_level: bool
-    ) -> Stationary | Direction | None:
+    def examine(self, wanted: SolveTolerances, step: Direction | None) -> Stationary | Direction | None:
         """Return the evidence, or a step that should lower f, or None if H is indefinite.
 
-        `step` is the Newton step, if it is known. With `to_noise_level`, fast convergence is not enough.
+        `step` is the Newton step, if it is known.
         """
-        problem, curvature, point = self._problem, self._curvature, self._point
-        plain = self.step = step or regularised(problem, curvature, point, wanted)
-        if plain and (outcome := self._judge(plain, to_noise_level)):
+        plain = step or self.newton_step(wanted)
+        if plain and (outcome := self.judge(plain)):
             return outcome
         # H is singular, so noise makes a step of any length. A small shift shows what else is left.
-        fraction = _REGULARISED_SINGLE if self._probes.is_single else _REGULARISED
-        shifted = regularised(problem, curvature, point, wanted, fraction)
-        self.step = shifted or plain
-        if shifted and (outcome := self._judge(shifted, to_noise_level=True)):
-            return outcome
-        return self.step
+        fraction = _REGULARISED_SINGLE if self.probes.is_single else _REGULARISED
+        shifted = self.newton_step(wanted, max(fraction, self._curvature.H.resolution) * self._curvature.norm)
+        return (shifted and self.judge(shifted)) or shifted or plain
 
-    def brackets_minimiser(self, step: Direction) -> bool:
-        """Whether the slope changes sign beyond the step, and an unshifted step removes most of it."""
-        d = step.vector
-        end = self._probes.at(d)
-        is_useful = end is not None and (step.shift > 0 or self._left(d, end) < _USEFUL_CONTRACTION)
-        return is_useful and self._probes.way_down(d) is None
+    def newton_step(self, wanted: SolveTolerances, shift: float = 0.0) -> Direction | None:
+        """While other steps still make progress, they find the active bounds more cheaply than products do."""
+        only_projects = not (self._curvature.has_cheap_products or self._demand.slack)
+        try:
+            return solved_direction(self._problem, self._curvature, self._point, shift, wanted, only_projects)
+        except Indefinite as proof:
+            is_rounding = not shift and proof.vector is None and self._curvature.allow_for_rounding()
+        return self.newton_step(wanted) if is_rounding else None
 
-    def _judge(self, step: Direction, to_noise_level: bool) -> Stationary | Direction | None:
-        """Decide what a Newton step shows. In each of three cases it is negligible, if it is bracketed.
+    def judge(self, step: Direction) -> Stationary | Direction | None:
+        """Decide what a Newton step shows. In each of four cases it is negligible, if it is bracketed.
 
         1. It changes only the last digits of x.
-        2. It is within the tolerance, and removes nearly all of the gradient.
-        3. It is short, and either follows the noise in the gradient or comes after the run has stalled.
+        2. It is within the tolerance, and the model predicts the gradient at its end as well as noise allows.
+        3. It only follows the noise in the gradient, and is short.
+        4. It is within the caller's slack.
 
         Any other step is returned, to be taken. The result is None if the step is of no use: it is noise and
-        yet too long to pass, or its solve is unfinished after a stall.
+        yet too long to pass, or a caller that has no other step to take finds its solve unfinished.
         """
-        point, tolerances, d = self._point, self._tolerances, step.vector
-        if self._curvature.H.noise > CRUDE and point.gnorm > _FAST_CONTRACTION * self._problem.start.gnorm:
-            return step  # Differences of mere noise give a huge H, and so a short step anywhere.
-        fraction = self._space.max_abs(d / tolerances.sizes)
+        point, demand, sizes, d = self._point, self._demand, self.sizes, step.vector
+        fraction = self._space.max_abs(d / sizes.own) if step.is_complete else math.inf
         reason = f"an accurate Newton step changes no unknown by more than {fraction:.1e} of its size"
-        if self._is_within(step, tolerances.last_digits) and self._is_explained(step):
-            end = self._probes.at(d) if self._lands(d) else None
-            return self._bracketed(step, reason, end, is_at_noise_level=True, is_noise=True)
-        end = None
-        if not to_noise_level and self._is_within(step, tolerances.step):
-            end = self._probes.at(d)
-            if end and self._left(d, end) <= max(_FAST_CONTRACTION, _BEYOND_RESIDUAL * step.residual):
-                return self._bracketed(step, reason, end, is_at_noise_level=False, is_noise=False)
-        noise = self._probes.noise_over_slope(d)
-        is_noise = noise >= 1
-        # A gradient far below its noise is a lucky sample, whose step says too little of the error.
-        noisy = tolerances.noisy / max(noise / _LUCKY, 1.0)
-        is_stuck = self._has_stalled and not step.shift and self._is_within(step, tolerances.stalled)
-        if not (is_stuck or is_noise):
-            return None if self._has_stalled and not step.is_complete else step
+        is_tiny = step.is_complete and self._space.max_abs(d / sizes.last_digits) <= 1
+        if is_tiny and -step.slope <= _ULPS * self._space.dot(abs(point.projected), sizes.ulps):
+            return self._bracketed(Stationary(reason, step, self.useful_end(d)), is_noise=True)
+        if (is_tiny or (not step.shift and fraction <= demand.xtol)) and (end := self.probes.at(d)):
+            H = self._curvature.H
+            missed = end.g - point.g - (H.whole or H)(end.x - point.x) if step.residual or is_tiny else end.projected
+            excess = self._share(d, missed) - self.linearity
+            if excess <= 0 or excess <= self._share(d, self.probes.noise) < 1:
+                reason += "" if excess <= 0 else ", and leaves little but the noise in the gradient"
+                return self._bracketed(Stationary(reason, step, end, missed), is_noise=is_tiny)
+        noise = self._space.dot(self.probes.noise, abs(d)) / -step.slope
         # Unknowns that are all near zero have no size to go by, so the rounding of f takes its place.
-        is_unseen = step.is_complete and step.shift and -step.slope <= ROUNDING * abs(point.f)
-        if not (self._is_within(step, noisy) or is_unseen or is_stuck):
-            return None
-        cause = (
-            "is no larger than its own rounding error or noise"
-            if is_noise
-            else "has ceased to fall, as under noise"
-        )
-        doubt = self._space.max_abs(d)
-        reason = f"the gradient, at {point.gnorm:.1e}, {cause}, which leaves x in doubt by about {doubt:.1e}"
-        end = end or self._probes.at(d)
-        end = end if end and self._left(d, end) < _USEFUL_CONTRACTION else None
-        return self._bracketed(step, reason, end, is_at_noise_level=True, is_noise=is_noise)
+        is_unseen = step.is_complete and step.shift > 0 and -step.slope <= ROUNDING * abs(point.f)
+        # A gradient far below its noise is a lucky sample, whose step says too little of the error.
+        if noise >= 1 and (fraction * max(noise / _SAMPLES, 1.0) <= NOISY or is_unseen):
+            cause = "is no larger than its own rounding error or noise"
+        elif not step.shift and self.is_within_slack(step):
+            cause = "has ceased to fall, as under noise"
+        else:
+            return None if noise >= 1 or (demand.slack and not step.is_complete) else step
+        reason = f"the gradient, at {point.gnorm:.1e}, {cause}, which leaves x in doubt by about {step.size:.1e}"
+        return self._bracketed(Stationary(reason, step, self.useful_end(d)), is_noise=noise >= 1)
 
-    def _bracketed(
-        self, step: Direction, reason: str, end: Point | None, *, is_at_noise_level: bool, is_noise: bool
-    ) -> Stationary | Direction:
-        """A negligible step passes if the slopes change sign beyond it. Otherwise they show a way down."""
-        way = self._probes.way_down(step.vector, is_noise)
-        if way is None:
-            return Stationary(reason, step, end, is_at_noise_level)
-        if way is not step.vector:
-            end = self._probes.at(way)
-            slope, size = self._space.dot((end or self._point).g, way), self._space.max_abs(way)
-            slope = slope if slope < 0 else self._space.dot(self._point.g, way)
-            step = Direction(DESCENT, way, slope, size)
-        return step
+    def is_within_slack(self, step: Direction) -> bool:
+        lengths = self._demand.resolution(self.sizes, step)
+        return step.is_complete and self._space.max_abs(step.vector / lengths) <= self._demand.slack
 
-    def _is_within(self, step: Direction, tolerance: Vector) -> bool:
-        return step.is_complete and self._space.max_abs(step.vector / tolerance) <= 1
+    def useful_end(self, d: Vector) -> Point | None:
+        end = self.probes.at(d)
+        return end if end and self._share(d, end.projected) < USEFUL else None
 
-    def _is_explained(self, step: Direction) -> bool:
-        """Whether the unknowns' own rounding accounts for the slope, and not only that of the largest."""
-        return -step.slope <= self._space.dot(abs(self._point.projected), self._tolerances.rounding)
-
-    def _lands(self, d: Vector) -> bool:
-        """Whether the step puts an unknown on a bound."""
-        box, x = self._space.box, self._point.x
-        return box is not None and self._space.anywhere(box.touches(box.moved(x, d)) & (d != 0))
-
-    def _left(self, d: Vector, end: Point) -> float:
-        """The fraction of the gradient that the step leaves, weighted by d so that units cancel."""
+    def _share(self, d: Vector, left: Vector) -> float:
+        """The size of what is left of the gradient, over its own. Both are weighted by d, so units cancel."""
         weights = abs(d)
-        before, after = (self._space.dot(weights, abs(g)) for g in (self._point.g, end.projected))
+        before, after = (self._space.dot(weights, abs(g)) for g in (self._point.g, left))
         return after / (before or math.inf)
+
+    def _bracketed(self, found: Stationary, is_noise: bool) -> Stationary | Direction:
+        """A negligible step passes if the slopes change sign beyond it. Otherwise they show a way down."""
+        step, space = found.step, self._space
+        assert step is not None
+        least = -math.inf if is_noise else 0.0
+        if self._curvature.H.noise > CRUDE:  # Differences of mere noise give a huge H, and so a short step.
+            least = max(-step.slope, space.dot(self.probes.noise, abs(step.vector)))
+        way = self.probes.way_down(step.vector, self._demand.resolution(self.sizes, step), least)
+        if way is None or way is step.vector:
+            return found if way is None else step
+        slope = space.dot((self.probes.at(way) or self._point).g, way)
+        return Direction(DESCENT, way, slope if slope < 0 else space.dot(self._point.g, way), space.max_abs(way))

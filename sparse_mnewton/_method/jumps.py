@@ -1,0 +1,59 @@
+"""Two moves that no derivative suggests, but without which the default stopping test could not be fair."""
+
+import math
+
+import numpy as np
+
+from .._base.types import EPS
+from .._problem.objective import Point
+from .direction import DESCENT, Direction
+from .line_search import Trial
+from .problem import Problem
+from .workspace import Workspace
+
+_SHRUNK = 1e-4  # An x that has shrunk to this fraction of the start's size seldom stops short of zero.
+_HALVINGS = 60  # This many bring any distance down to its rounding.
+
+
+def to_origin(problem: Problem, point: Point, noise: float) -> tuple[Direction, Trial] | None:
+    """Around zero, x has no size against which a step could be small. A run that nears it tries it."""
+    objective, size = problem.objective, problem.space.max_abs(point.x)
+    if problem.options.bounds_eigenvalues or not 0 < size < min(_SHRUNK * problem.start_size, problem.options.max_step):
+        return None
+    x, f = objective.value_along(point, -point.x)
+    if not -math.inf < f <= point.f + noise or (origin := objective.point(x, f)).gnorm:
+        return None
+    if problem.space.dot(objective.change(origin, EPS**0.5 * point.x), point.x) < 0:
+        return None  # Zero is a maximum along x, and the minimiser is merely small.
+    return _jump(problem, point, origin)
+
+
+def off_plateau(problem: Problem, workspace: Workspace, point: Point, noise: float) -> tuple[Direction, Trial] | None:
+    """An unknown may have been thrown to where its effect on f has underflowed, as the rate of an exponential.
+
+    Its gradient and its row of H are then all but zero, and it would pass any test. So it goes back towards the start
+    for as long as its slope does not object, and stays there if f is lower.
+    """
+    space, start, best = problem.space, problem.start, point
+    back, rounding = start.x - point.x, EPS * abs(point.f)
+    if not space.anywhere(flat := (abs(point.g * back) <= EPS * rounding) & (start.g != 0) & (back != 0)):
+        return None
+    H = workspace.last_hessian or workspace.hessian(point, problem.first)
+    flat &= abs(back * (H.whole or H)(flat * back * space.random())) <= rounding
+    move = np.zeros(space.size)
+    for k in range(1, _HALVINGS):
+        if not space.anywhere(flat):
+            break
+        space.clock.poll()
+        trial = np.where(flat, back * (1 - 0.5**k), move)
+        x, f = problem.objective.value_along(point, trial)
+        if not math.isfinite(f) or not math.isfinite((new := problem.objective.point(x, f)).gnorm):
+            break
+        flat &= new.g * trial <= 0
+        move, best = np.where(flat, trial, move), new if f < best.f - noise else best
+    return None if best is point else _jump(problem, point, best)
+
+
+def _jump(problem: Problem, point: Point, end: Point) -> tuple[Direction, Trial]:
+    d = end.x - point.x
+    return Direction(DESCENT, d, problem.space.dot(point.g, d), problem.space.max_abs(d)), Trial(1.0, end)
