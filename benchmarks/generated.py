@@ -1,9 +1,9 @@
 """Solve generated problems whose minimisers are known, and count the wrong verdicts.
 
-A false success is `success` at a point that is no minimiser, and a false failure the reverse. If such a success
-says that its search for curvature was incomplete, it is undecided. A run that
-neither succeeds nor ends at a minimiser is unsolved, and so is one that raises, whose status is then the
-exception. The exit status is 1 if there is a false success or an exception.
+A false success is `success` at a point that is no minimiser, and a false failure the reverse. If such a
+success says that its search for curvature was incomplete, it is undecided. A run that neither succeeds nor
+ends at a minimiser is unsolved, and so is one that raises, whose status is then the exception. The exit
+status is 1 if there is a false success or an exception.
 """
 
 import argparse

@@ -91,14 +91,14 @@ def log_sum_exp(n: int, rng: Rng) -> Structured:
 
 
 def quadratic_from_a_corner(n: int, rng: Rng) -> Structured:
-    """An indefinite form on the unit cube, from 0. Its only ways down are along a few axes, or along a pair."""
+    """An indefinite form on the unit cube, from 0. It falls only along two axes, or between them."""
     n = max(n, 3)
     H = sparse.random_array((n, n), density=min(1, 10 / n), rng=rng)
     H = sparse.lil_array(H + H.T + sparse.diags_array(rng.uniform(0.01, 2, n)))
     chosen = rng.choice(n, 2, replace=False)
     concave, pair = -np.diag(rng.uniform(0.05, 1, 2)), np.array([[1, -2], [-2, 1]]) * rng.uniform(0.5, 2)
     H[np.ix_(chosen, chosen)] = concave if rng.random() < 0.5 else pair
-    A, solution = sparse.csr_array(H), np.isin(np.arange(n), chosen) * 1.0
+    A, solution = sparse.csr_array(H), np.isin(np.arange(n), chosen).astype(np.float64)
     error = _distance_to(solution)
     return Structured(lambda u: u @ (A @ u) / 2, lambda u: A @ u, lambda u: A, error, np.zeros(n), (0.0, 1.0))
 
@@ -183,7 +183,9 @@ def free_truss(n: int, rng: Rng) -> Structured:
     """A strip of triangles that may move and turn as a whole. It can meet its rest lengths exactly."""
     nodes = min(max(n // 2, 3), 60)
     ends = np.array([(i, i + k) for k in (1, 2) for i in range(nodes - k)])
-    incidence = sparse.eye_array(nodes, format="csr")[ends[:, 1]] - sparse.eye_array(nodes, format="csr")[ends[:, 0]]
+    incidence = (
+        sparse.eye_array(nodes, format="csr")[ends[:, 1]] - sparse.eye_array(nodes, format="csr")[ends[:, 0]]
+    )
     B, rest = sparse.kron(incidence, sparse.eye_array(2), format="csr"), rng.uniform(0.95, 1.05, len(ends))
 
     def bars(u: Array) -> tuple[Array, Array]:

@@ -49,8 +49,8 @@ def minimize(
 ) -> "OptimizeResult":
     """Minimise a smooth function by Yang's modified Newton method.
 
-    Each step solves ``(γI + (1 − γ)H) d = −g``, with γ chosen from the extreme eigenvalues of H. Where H
-    has no entries, cheap quasi-Newton steps lead, and such steps take over when they gain more.
+    A Newton step solves ``(γI + (1 − γ)H) d = −g``, with γ chosen from the extreme eigenvalues of H.
+    Between two such steps, L-BFGS steps are taken for as long as they gain more for their cost.
 
     Parameters
     ----------

@@ -60,7 +60,9 @@ _MESSAGES = {
 class Stop(Exception):
     """Raised by any stage, on all ranks together, to end the run."""
 
-    def __init__(self, status: Status, detail: str = "", message: str = "", curvature: Evidence = "untested") -> None:
+    def __init__(
+        self, status: Status, detail: str = "", message: str = "", curvature: Evidence = "untested"
+    ) -> None:
         """The `detail` follows the status's usual message, and a `message` replaces that."""
         self.status, self.curvature = status, curvature
         self.message = message or f"{_MESSAGES[status]} {detail}".rstrip()

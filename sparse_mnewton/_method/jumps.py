@@ -18,7 +18,9 @@ _HALVINGS = 60  # This many bring any distance down to its rounding.
 def to_origin(problem: Problem, point: Point, noise: float) -> tuple[Direction, Trial] | None:
     """Around zero, x has no size against which a step could be small. A run that nears it tries it."""
     objective, size = problem.objective, problem.space.max_abs(point.x)
-    if problem.options.bounds_eigenvalues or not 0 < size < min(_SHRUNK * problem.start_size, problem.options.max_step):
+    if problem.options.bounds_eigenvalues or not 0 < size < min(
+        _SHRUNK * problem.start_size, problem.options.max_step
+    ):
         return None
     x, f = objective.value_along(point, -point.x)
     if not -math.inf < f <= point.f + noise or (origin := objective.point(x, f)).gnorm:
@@ -28,11 +30,13 @@ def to_origin(problem: Problem, point: Point, noise: float) -> tuple[Direction, 
     return _jump(problem, point, origin)
 
 
-def off_plateau(problem: Problem, workspace: Workspace, point: Point, noise: float) -> tuple[Direction, Trial] | None:
-    """An unknown may have been thrown to where its effect on f has underflowed, as the rate of an exponential.
+def off_plateau(
+    problem: Problem, workspace: Workspace, point: Point, noise: float
+) -> tuple[Direction, Trial] | None:
+    """An unknown may have been thrown to where it has no effect on f, as may the rate of an exponential.
 
-    Its gradient and its row of H are then all but zero, and it would pass any test. So it goes back towards the start
-    for as long as its slope does not object, and stays there if f is lower.
+    Its gradient and its row of H are then all but zero, and it would pass any test. So it goes back towards
+    the start for as long as its slope does not object, and stays there if f is lower.
     """
     space, start, best = problem.space, problem.start, point
     back, rounding = start.x - point.x, EPS * abs(point.f)

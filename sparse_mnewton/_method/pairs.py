@@ -48,7 +48,12 @@ class Pairs:
         if not _LEAST_CURVATURE < sy < math.inf:
             return 0.0
         if self._is_borrowed:
-            self._S, self._Y, self._R, self._is_borrowed = self._S.copy(), self._Y.copy(), self._R.copy(), False
+            self._S, self._Y, self._R, self._is_borrowed = (
+                self._S.copy(),
+                self._Y.copy(),
+                self._R.copy(),
+                False,
+            )
         if (row := len(self)) == self.capacity:
             row, self._rows = self._rows[0], self._rows[1:]
             self._R[:-1, :-1] = self._R[1:, 1:]

@@ -5,16 +5,14 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
-import numpy as np
-
 from .._base.operator import Operator
 from .._base.status import Evidence, Status, Stop, curvature_clause
-from .._base.types import ALL_BUT_ZERO, EPS, FLAT, Vector
-from .._direction.system import SolveTolerances
+from .._base.types import ALL_BUT_ZERO, EPS, FLAT
+from .accuracy import RESTART, SAFETY, Accuracy
 from .curvature import Curvature
 from .direction import Direction
-from .line_search import Trial
 from .jumps import off_plateau, to_origin
+from .line_search import Trial
 from .problem import Problem
 from .state import State
 from .stopping.probes import Probes
@@ -24,16 +22,7 @@ from .stopping.stationarity import Demand, Stationarity, Stationary
 from .stopping.verdict import Verdict, curvature_at, examine
 from .workspace import Workspace
 
-_SAFETY = 0.1  # The target is this fraction of the gradient that would just pass, because step lengths vary.
 _UNDERFLOW = 1e-150  # The square of a smaller gradient is about to underflow.
-# The last step is solved until its error is the fraction xtol of the resolution, but no less than this one.
-_FINAL = 1e-5
-_STALLED = 100  # Once no step makes any progress, a slow one passes within this multiple of the resolution.
-# The length over which the curvature changes f by its own size may come from a constant in f. So only this
-# fraction of it counts as a size.
-_BY_VALUE = 0.03
-_ORDINARY = 100  # An unknown near zero counts as at most this multiple of the start's size, or of one.
-RESTART = 1e-2  # A first step within this fraction of xtol suggests that the start is an earlier answer.
 _LONG = 1e-3  # A step above this fraction of the size of x is too long to be the error near a minimiser.
 _SAME = 0.2  # Two steps count as the same if their lengths and slopes agree to this relative tolerance.
 
@@ -52,7 +41,7 @@ _Solved = tuple[Direction, Operator]  # This is an unshifted Newton step with it
 class Plan:
     """What the run does next.
 
-    With a direction alone it takes that step, and with a stop alone it ends. With both it ends after the step.
+    With a direction alone it takes that step, and with a stop alone it ends. With both it ends after it.
     """
 
     direction: Direction | None = None
@@ -68,10 +57,7 @@ class Schedule:
     def __init__(self, problem: Problem, workspace: Workspace, state: State) -> None:
         self._problem, self._workspace, self._state, self._point = problem, workspace, state, state.point
         self._space, self._gtol = problem.space, problem.options.gtol
-        # Under an approximate Hessian each digit is dear, and the step that has passed adds several. The
-        # published rule does not take that step.
-        factor = 1e-3 if problem.options.bounds_eigenvalues else 1 if problem.has_true else 10
-        self._xtol = factor * problem.options.xtol
+        self.accuracy = Accuracy(problem, state)
         self._follows = problem.has_true and problem.options.check_curvature
         self.has_tested = False
 
@@ -93,33 +79,12 @@ class Schedule:
 
     def review(self, newton: Direction, H: Operator) -> Plan:
         """Pass a Newton step on, unless it is so short that the point may be the last."""
-        target = self.target_after(newton)
+        target = self.accuracy.target_after(newton)
         if self._gtol is None and not self.has_tested and self._looks_final(newton, target):
             is_plain = newton.is_complete and not (newton.shift or self._is_overlong(newton))
             if plan := self._examine(target, (newton, H) if is_plain else None):
                 return plan
         return Plan(newton, target=target)
-
-    def target_after(self, direction: Direction) -> float:
-        """The gradient norm at which a step like this one would be negligible."""
-        if self._gtol is not None or direction.curvature:
-            return self._gtol or 0.0
-        lengths = self._resolution(Sizes(self._point.x, self._space), direction, 1.0)
-        return _SAFETY * self._point.gnorm / (self._space.max_abs(direction.vector / lengths) or math.inf)
-
-    def _resolution(self, sizes: Sizes, step: Direction, by_value: float = _BY_VALUE) -> Vector:
-        """The lengths to which the run resolves the unknowns, which are at most the test's tolerance.
-
-        An offset inflates |x|, and a quadratic gives no sign of that. So the run also goes by the distance
-        from its start, or by the length over which f changes by its own size, whichever is greater.
-        """
-        end = sizes.x + step.vector
-        lengths = abs(step.vector) * (by_value * math.sqrt(abs(self._point.f) / -step.slope))
-        np.fmax(lengths, abs(end - self._problem.start.x), out=lengths)
-        np.minimum(lengths, np.abs(end, out=end), out=lengths)
-        # Beside an unknown that has gone very far, those of the start's size must not count as zero.
-        np.minimum(sizes.raised(lengths), np.maximum(end, _ORDINARY * max(self._problem.start_size, 1.0)), out=lengths)
-        return np.maximum(self._xtol * lengths, sizes.last_digits, out=lengths)
 
     # When to test.
 
@@ -148,14 +113,17 @@ class Schedule:
         if self._is_near(target) or state.nit:
             return self._is_near(target)
         # The start may be an earlier answer. Where H is singular, its step is noise of any length.
-        if self._space.max_abs(newton.vector / Sizes(point.x, self._space).own) <= RESTART * self._xtol:
+        if (
+            self._space.max_abs(newton.vector / Sizes(point.x, self._space).own)
+            <= RESTART * self.accuracy.xtol
+        ):
             return True
         is_rounding = point.gnorm <= FLAT * abs(self._workspace.extremes[1]) * self._problem.start_size
         return is_rounding or -newton.slope <= state.noise
 
     def _is_near(self, target: float) -> bool:
         """Whether the last step was small, or the last iteration of no use."""
-        return _SAFETY * self._point.gnorm <= target or self._state.progress.idle > 0
+        return SAFETY * self._point.gnorm <= target or self._state.progress.idle > 0
 
     def _is_overlong(self, direction: Direction) -> bool:
         size = max(self._state.radius, self._problem.size_at(self._point))
@@ -178,19 +146,8 @@ class Schedule:
             raise Stop(stop.status, message=message, curvature=evidence) from None
 
     def _true(self) -> Curvature:
+        """The test learns pairs of its own, and leaves the run's as they are."""
         return curvature_at(self._workspace, self._point, self._problem.true, self._state.memory.copy())
-
-    def _demand(self, target: float) -> Demand:
-        problem, state, point = self._problem, self._state, self._point
-        # A first step may be the whole way to a minimiser whose size an offset hides, so it may need more.
-        final = max(problem.options.xtol, _FINAL)
-        least = final / _SAFETY if state.nit else final * _SAFETY
-        tol = min(max(final * target / (_SAFETY * point.gnorm), least), problem.parameters.rough)
-        radius = max(state.radius, _SAFETY * problem.size_at(point))
-        # Where f is exact to its last digits, a slow step of some length may be following a flat valley.
-        slack = _STALLED * (state.progress.is_recovering or state.progress.noise > 0)
-        slack *= _SAFETY if state.progress.flat and state.progress.noise <= FLAT * abs(point.f) else 1
-        return Demand(self._xtol, SolveTolerances(tol, radius), self._resolution, slack)
 
     def _verdict(self, demand: Demand, known: _Solved | None) -> tuple[Verdict, Curvature]:
         """An approximate Hessian's steps converge slowly, so their length says little about the error.
@@ -207,7 +164,8 @@ class Schedule:
             return examine(problem, curvature, point, demand, step, self._follows), curvature
         if not (self._state.progress.failure or workspace.saw_negative_curvature):
             try:
-                step = Stationarity(problem, curvature := self._true(), point, demand).newton_step(demand.solve)
+                curvature = self._true()
+                step = Stationarity(problem, curvature, point, demand).newton_step(demand.solve)
                 if step and (step.is_complete or (self._space.has_limits and not demand.slack)):
                     return examine(problem, curvature, point, demand, step, follows=False), curvature
             except Stop as stop:
@@ -219,7 +177,7 @@ class Schedule:
     def _examine(self, target: float, known: _Solved | None = None) -> Plan | None:
         problem, state, failure = self._problem, self._state, self._state.progress.failure
         with self._testing():
-            verdict, curvature = self._verdict(self._demand(target), known)
+            verdict, curvature = self._verdict(self.accuracy.demand(target), known)
             if not (verdict.stationary or verdict.step) and self._follows and self._is_near(target):
                 verdict = Verdict(search=search(problem, curvature, self._point))
         if verdict.stationary or verdict.search.trial.point:
@@ -230,7 +188,7 @@ class Schedule:
         if step is None or problem.options.bounds_eigenvalues or self._is_overlong(step):
             return None  # An ordinary iteration can shift or damp its step.
         # After a step whose gain f cannot show, no line search could do better than another test.
-        target = self._point.gnorm if -step.slope <= state.noise else self.target_after(step)
+        target = self._point.gnorm if -step.slope <= state.noise else self.accuracy.target_after(step)
         return self._limit() or Plan(step, target=target)
 
     def _outcome(self, verdict: Verdict) -> Plan:
@@ -238,6 +196,7 @@ class Schedule:
         problem, state, point, found = self._problem, self._state, self._point, verdict.search
         if found.direction:
             end, failure = found.trial.point, state.progress.failure
+            # A run that has failed goes on only if f shows a gain, or if the escapes are growing.
             is_longer = found.trial.alpha * found.direction.size > 2 * state.progress.last_size
             if end is None or (failure and not is_longer and end.f >= point.f - state.noise):
                 return Plan(stop=Stop(failure) if failure else Stop(Status.LINE_SEARCH_FAILED, _NO_FALL))
@@ -250,7 +209,9 @@ class Schedule:
         if self._gtol is None and (jump := off_plateau(problem, self._workspace, point, state.noise)):
             return self._limit(heeds_ftol=False) or Plan(jump[0], trial=jump[1])
         why = "check_curvature is False" if problem.has_true else "only an approximate Hessian was given"
-        stop = Stop(Status.CONVERGED, reason + curvature_clause(found.evidence, why), curvature=found.evidence)
+        stop = Stop(
+            Status.CONVERGED, reason + curvature_clause(found.evidence, why), curvature=found.evidence
+        )
         if end is None or problem.options.bounds_eigenvalues:
             return Plan(stop=stop)
         has_moved = self._space.max_abs(end.x - point.x) > FLAT * self._space.max_abs(point.x)
@@ -263,11 +224,8 @@ class Schedule:
         self._space.clock.poll()
         if heeds_ftol and self._state.progress.settled > 1:
             return Plan(stop=Stop(Status.F_SETTLED))
-        return (
-            Plan(stop=Stop(Status.ITERATION_LIMIT))
-            if self._state.nit >= self._problem.options.maxiter
-            else None
-        )
+        is_spent = self._state.nit >= self._problem.options.maxiter
+        return Plan(stop=Stop(Status.ITERATION_LIMIT)) if is_spent else None
 
     def _is_in_flat_valley(self, direction: Direction) -> bool:
         """Whether the test has found the same long step as before, for a gain that f cannot show."""

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from .._base.status import Status, Stop
 from .._base.types import EPS
+from .accuracy import RESTART
 from .curvature import Curvature
 from .direction import QUASI_NEWTON, Direction
 from .eigenvector import along_lowest_eigenvector
@@ -19,7 +20,7 @@ from .problem import Problem
 from .progress import Progress
 from .quasi_newton import equilibrate_if_due, learn, quasi_newton_direction
 from .renewal import Renewal
-from .schedule import RESTART, Plan, Schedule
+from .schedule import Plan, Schedule
 from .state import Newton, State
 from .watchdog import start_watchdog, watchdog_step
 from .workspace import Workspace
@@ -84,7 +85,7 @@ def _plan_iteration(
     plan = schedule.before_iteration()
     is_quasi_newton = plan is None and not (state.renews or state.progress.idle or schedule.has_tested)
     if is_quasi_newton and (direction := quasi_newton_direction(problem, workspace, state)):
-        plan = Plan(direction, target=schedule.target_after(direction))
+        plan = Plan(direction, target=schedule.accuracy.target_after(direction))
     if plan is None:
         direction, curvature, newton = newton_direction(problem, workspace, state)
         state, plan = replace(state, newton=newton), schedule.review(direction, curvature.H)

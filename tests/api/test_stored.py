@@ -56,6 +56,7 @@ def test_a_derivative_report(load):
 def test_a_report_on_a_minimum(load):
     report, x = load("minimum"), np.array([-1.2, 1.0])
     assert not report and repr(report).startswith("not stationary")
+    assert report.curvature == "untested"
     assert rosen(x + report.direction) < report.fun == rosen(x)
 
 

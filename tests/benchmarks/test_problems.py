@@ -12,7 +12,7 @@ from sparse_mnewton import minimize
 @every_form
 @pytest.mark.parametrize("name", CATALOGUE)
 def test_solves(name, form):
-    p = CATALOGUE[name](10_000)
+    p = CATALOGUE[name](1500 if name in ("curly10", "noncvxu2") else 10_000)  # Those two take many products.
 
     def operator(x):
         return LinearOperator((x.size, x.size), lambda v: p.hessp(x, v), dtype=float)

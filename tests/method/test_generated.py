@@ -2,13 +2,15 @@
 
 from collections import Counter
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pytest
 
 from benchmarks.generated import judge, main
-from problems.generated import build, draw_recipe, generate
-from sparse_mnewton import check_derivatives
+from problems.generated import build, draw_recipe, draw_wide_recipe, generate
+from problems.generated.structured import KINDS
+from sparse_mnewton import check_derivatives, minimize
 
 SEEDS, LARGEST = 400, 120  # the benchmark command runs more seeds, at their full sizes
 
@@ -33,6 +35,17 @@ def test_the_stated_minimiser_is_one_and_the_derivatives_are_right(seed):
         near = x + move if p.bounds is None else np.clip(x + move, p.bounds.lb, p.bounds.ub)
         assert p.fun(near) >= p.fun(x)
     assert not p.is_minimiser(x + move) and check_derivatives(p.fun, x + move, jac=p.jac, hess=p.hess)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_structured_kinds_have_right_derivatives_and_are_solved(kind):
+    recipes = (recipe for seed in range(2000) if (recipe := draw_wide_recipe(seed)).family == kind)
+    for recipe in islice(recipes, 6):
+        p = build(replace(recipe, n=10, units="none", offset=0.0, form="sparse", extra="none"))
+        assert not p.is_minimiser(p.x0) and judge(p).verdict == "solved"
+    if kind != "loose inner solves":  # Its gradient is inexact by design.
+        x = minimize(**p.arguments()).x + 0.003 * np.random.default_rng(0).random(p.x0.size)
+        assert check_derivatives(p.fun, x, jac=p.jac, hess=p.hess)
 
 
 def test_a_seed_always_gives_the_same_problem():

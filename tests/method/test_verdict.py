@@ -30,7 +30,13 @@ def meyer(copies):
         a, b, c = x.reshape(-1, 3, 1).transpose(1, 0, 2)
         q, growth = 1 / (t + c), np.exp(b / (t + c))
         logs = np.stack([0 * q + 1, a * q, -a * b * q * q], axis=1)
-        second = np.array([[0 * q, q, -b * q * q], [q, a * q * q, -a * q * q * (b * q + 1)], [q, q, a * b * q**3 * (b * q + 2)]])
+        second = np.array(
+            [
+                [0 * q, q, -b * q * q],
+                [q, a * q * q, -a * q * q * (b * q + 1)],
+                [q, q, a * b * q**3 * (b * q + 2)],
+            ]
+        )
         second[2, :2] = second[:2, 2]
         return a * growth - data, growth[:, None] * logs, second * growth
 
@@ -46,7 +52,9 @@ def meyer(copies):
     return problem(lambda x: np.sum(parts(x)[0] ** 2) / 2, jac, hess, np.tile([1, 3e5, 2e4], copies))
 
 
-@pytest.mark.parametrize(("form", "copies"), [("sparse", 1), ("hessp", 1), ("differences", 1), ("sparse", 700)])
+@pytest.mark.parametrize(
+    ("form", "copies"), [("sparse", 1), ("hessp", 1), ("differences", 1), ("sparse", 700)]
+)
 def test_an_unknown_far_below_its_distance_from_the_start(form, copies):
     result = solve(meyer(copies), form, maxiter=3000 if form == "sparse" and copies == 1 else 100)
     assert result.success == np.allclose(result.x, np.tile([0.01, 5000, 300], copies), 1e-5, 0)
@@ -68,7 +76,12 @@ def test_a_rate_that_is_thrown_onto_a_plateau_comes_back(form):
         return np.array([[growth @ growth, twice @ t], [twice @ t, x[0] * twice @ t**2]])
 
     for rate in np.linspace(5, 20, 6):
-        result = solve(problem(lambda x: np.sum((x[0] * np.exp(x[1] * t) - data) ** 2) / 2, jac, hess, np.array([100, rate])), form)
+        result = solve(
+            problem(
+                lambda x: np.sum((x[0] * np.exp(x[1] * t) - data) ** 2) / 2, jac, hess, np.array([100, rate])
+            ),
+            form,
+        )
         assert result.success and result.x == pytest.approx([1.5, -1])
 
 
@@ -159,6 +172,11 @@ def test_no_evaluation_follows_the_verdict(form):
     assert "during the stopping test" in solve(rosenbrock(), form, max_evaluations=needed - 1).message
 
 
+def test_rosenbrock_within_a_tight_limit():
+    derivatives = {"jac": optimize.rosen_der, "hess": optimize.rosen_hess}
+    assert minimize(optimize.rosen, [-1.2, 1], **derivatives, max_evaluations=41).success
+
+
 def test_restarts_with_too_few_evaluations_end_or_say_what_the_test_needs():
     rng = np.random.default_rng(0)
     A, d = rng.standard_normal((40, 2000)), rng.standard_normal(40)
@@ -171,7 +189,9 @@ def test_restarts_with_too_few_evaluations_end_or_say_what_the_test_needs():
     for _ in range(4):
         result = minimize(both, x, jac=True, max_evaluations=limit)
         x = result.x
-    assert result.success or ("during the stopping test" in result.message and result.curvature == "incomplete")
+    assert result.success or (
+        "during the stopping test" in result.message and result.curvature == "incomplete"
+    )
 
 
 def truss(side, misfit):
@@ -179,7 +199,9 @@ def truss(side, misfit):
     index, rng = np.arange(side * side).reshape(side, side), np.random.default_rng(0)
     pairs = [(index[1:], index[:-1]), (index[:, 1:], index[:, :-1]), (index[1:, 1:], index[:-1, :-1])]
     nodes = sparse.eye_array(side * side, format="csr")
-    B = sparse.kron(sparse.vstack([nodes[a.ravel()] - nodes[b.ravel()] for a, b in pairs]), sparse.eye_array(2), "csr")
+    B = sparse.kron(
+        sparse.vstack([nodes[a.ravel()] - nodes[b.ravel()] for a, b in pairs]), sparse.eye_array(2), "csr"
+    )
     x0 = np.indices((side, side), dtype=float).reshape(2, -1).T.ravel()
     rest = np.hypot(*(B @ x0).reshape(-1, 2).T)
     rest *= 1 + misfit * rng.uniform(-1, 1, rest.size)
@@ -214,7 +236,9 @@ def test_the_same_within_bounds(form, seed):
     rng = np.random.default_rng(seed)
     A = rng.standard_normal((40, 60))
     b = A @ np.maximum(rng.standard_normal(60), 0)
-    p = problem(lambda x: np.sum((A @ x - b) ** 2) / 2, lambda x: A.T @ (A @ x - b), lambda x: A.T @ A, np.zeros(60))
+    p = problem(
+        lambda x: np.sum((A @ x - b) ** 2) / 2, lambda x: A.T @ (A @ x - b), lambda x: A.T @ A, np.zeros(60)
+    )
     result = solve(p, form, bounds=Bounds(0, np.inf))
     assert result.success and result.fun < 1e-12
 
@@ -241,7 +265,12 @@ def test_a_better_start_is_never_dearer(name):
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
 def test_xtol_buys_fewer_digits_for_less_work_in_any_unit(form, unit):
     q = quartic(tridiagonal(3000, 2.01), np.sin(np.arange(3000) / 200) / 10)
-    p = problem(lambda x: q.fun(x / unit), lambda x: q.jac(x / unit) / unit, lambda x: q.hess(x / unit) / unit**2, q.x0)
+    p = problem(
+        lambda x: q.fun(x / unit),
+        lambda x: q.jac(x / unit) / unit,
+        lambda x: q.hess(x / unit) / unit**2,
+        q.x0,
+    )
     exact, loose = solve(p, form), solve(p, form, xtol=1e-2)
     assert loose.success and abs(loose.x - exact.x).max() < 1e-2 * abs(exact.x).max()
     assert calls(loose) < calls(exact)

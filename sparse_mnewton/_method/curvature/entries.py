@@ -52,7 +52,9 @@ class Entries(Curvature):
     def for_step(self, damping: float, g: Vector, radius: float) -> Curvature:
         if not damping:
             return self
-        _ = self._diagonal_range  # This notes it for the history, which describes H and not the damped matrix.
+        _ = (
+            self._diagonal_range
+        )  # This notes it for the history, which describes H and not the damped matrix.
         added = damping * (abs(g) / radius + self._problem.parameters.marquardt * abs(self.H.diagonal))
         return Entries(self._workspace, plus_diagonal(self.H, added), self._x, self._memory)
 

@@ -49,10 +49,9 @@ class Products(Curvature):
 
     def _solve(self, b: Vector, shift: float, wanted: SolveTolerances) -> Solution:
         """The pairs describe H itself, so they are of no use once anything is added to it."""
+        uses_pairs = not (shift or self.is_scaled) and self.H.added is None
         try:
-            return self._solver.solve(
-                self._preconditioned(shift, not shift and self.H.added is None), b, wanted
-            )
+            return self._solver.solve(self._preconditioned(shift, uses_pairs), b, wanted)
         finally:
             self._memory.absorb(self._workspace.inverse)
 
@@ -73,7 +72,9 @@ class Products(Curvature):
         if self._workspace.linear.factored:
             return replace(system, precondition=inverse)
         first = partial(memory.first, inverse=inverse, space=self.space) if memory.has_rescaled else None
-        if not uses_pairs or self.is_scaled or memory.pairs.capacity < self._problem.parameters.ample_pairs:
+        if not uses_pairs or memory.pairs.capacity < self._problem.parameters.ample_pairs:
             return replace(system, precondition=first)
         learned = partial(memory.solve, inverse=inverse, space=self.space)
+        if self.is_scaled:  # The rows of H give a better first matrix than the pairs have learned.
+            learned = partial(memory.pairs.solve, first=self.space.riesz)
         return replace(system, precondition=learned if len(memory.pairs) else first, record=memory.record)

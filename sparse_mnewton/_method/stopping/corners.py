@@ -52,16 +52,18 @@ def off_weak_bounds(
         escape, ways = found, []
         for d in (escape.vector, -escape.vector):
             blocked = (_ROOM * d < low) | (_ROOM * d > high)
-            if size := space.max_abs(d := np.where(blocked, 0.0, d)):
-                d *= escape.size / size
-            ways.append((space.dot(d, wider(d)), d, freed & ~blocked))
+            cut = np.where(blocked, 0.0, d)
+            cut *= escape.size / (space.max_abs(cut) or 1.0)
+            ways.append((space.dot(cut, wider(cut)), cut, freed & ~blocked))
         ways.sort(key=lambda way: -way[0])
         pending += [way[2] for way in ways]
-        dHd, d, _ = ways[-1]
+        dHd, d = ways[-1][:2]
         if dHd < 0:
             break
     if not dHd < 0:
-        d = curvature.concave_unknowns(weak, effort) * np.where(on_lower, escape.size, -escape.size)
+        d = np.where(
+            curvature.concave_unknowns(weak, effort), np.where(on_lower, escape.size, -escape.size), 0.0
+        )
         if not (dHd := space.dot(d, whole(d))) < 0:
             return Certificate("incomplete")
     return replace(escape, vector=d, slope=min(space.dot(point.g, d), 0.0), curvature=dHd)

@@ -72,11 +72,15 @@ def _by_step(problem: Problem, curvature: Curvature, step: Direction, has_way_do
     measure = ", taken as absolute because x is all but zero" if is_absolute else " of its size"
     if is_short := problem.space.max_abs(step.vector / tolerance(test.sizes, step)) <= 1:
         is_useful = has_way_down or step.shift > 0 or test.useful_end(step.vector) is not None
-        if has_way_down or (is_useful and test.probes.way_down(step.vector, test.sizes.last_digits, 0.0) is None):
+        if has_way_down or (
+            is_useful and test.probes.way_down(step.vector, test.sizes.last_digits, 0.0) is None
+        ):
             return True, f"{reason}, which is within xtol{measure}"
     if not has_way_down and isinstance(found := test.examine(demand.solve, None), Stationary):
         return True, found.reason
-    return False, reason + (", but f goes on falling beyond it" if is_short else f", which is more than xtol{measure}")
+    return False, reason + (
+        ", but f goes on falling beyond it" if is_short else f", which is more than xtol{measure}"
+    )
 
 
 def _is_at_origin(problem: Problem, step: Direction) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from ..._base.space import Space
 from ..._base.status import Evidence
@@ -20,6 +20,7 @@ from .stationarity import CRUDE
 _IGNORED = 1e-8  # Negative curvature beyond this fraction of ‖H‖ is always tried.
 _MARGIN = 10  # Weaker curvature must exceed what the gradient explains by this factor.
 _WEAK = 1e-6  # A flat valley can show negative curvature of up to this fraction of ‖H‖.
+_AFTER_DISMISSAL = 1e-3  # Once the gradient has explained some curvature, it may explain up to this fraction.
 _CLEAR = 4  # A fall in f, or a curvature, is clearly beyond another at this multiple of it.
 _EFFORT = 300  # The search may take this many products, and more on a larger mesh.
 _NOISE = 0.1  # This bounds the noise in an escape, so that the curvature along it stays negative.
@@ -34,7 +35,8 @@ class Search:
     evidence: Evidence = "untested"
     inverse_norm: float = math.inf  # This estimates ‖H⁻¹‖, if that was asked for and H is not singular.
     direction: Direction | None = None
-    trial: Trial = Trial()  # This ends a line search along it. Without a point, f contradicts the Hessian.
+    # This ends a line search along it. If it has no point, f contradicts the Hessian.
+    trial: Trial = field(default_factory=Trial)
 
 
 def search(
@@ -53,14 +55,21 @@ def search(
     """
     if is_definite:
         curvature.report_lowest()
-    dismissed, found = 0.0, Certificate("proved") if is_definite else _on_face(problem, curvature, point, measures)
+    dismissed, found = (
+        0.0,
+        Certificate("proved") if is_definite else _on_face(problem, curvature, point, measures),
+    )
     if not follows:
         return Search(inverse_norm=found.inverse_norm if isinstance(found, Certificate) else math.inf)
     while isinstance(found, Direction):
-        trial, strength = _along(problem, point, found), -found.curvature / curvature.space.norm(found.vector) ** 2
+        trial, strength = (
+            _along(problem, point, found),
+            -found.curvature / curvature.space.norm(found.vector) ** 2,
+        )
         if _is_real(problem, curvature, point, found, strength, trial):
             return Search(direction=found, trial=trial)
-        dismissed = _CLEAR * max(dismissed, strength)
+        explained = min(_explained(curvature.space, point), _AFTER_DISMISSAL * curvature.norm)
+        dismissed = max(_CLEAR * max(dismissed, strength), explained)
         found = _on_face(problem, curvature, point, least=dismissed)
     corner = _at_corner(problem, curvature, point, dismissed)
     if isinstance(corner, Direction) and (trial := _along(problem, point, corner)).point:
@@ -135,7 +144,9 @@ def _at_corner(
         return None
     norm = curvature.norm if space.anywhere(free) and not curvature.is_scaled else 0.0
     largest = space.max_abs(point.g * (abs(point.returned) < math.inf))
-    zero = max(problem.options.gtol or 0.0, point.gnorm, curvature.H.resolution * norm * size, ROUNDING * largest)
+    zero = max(
+        problem.options.gtol or 0.0, point.gnorm, curvature.H.resolution * norm * size, ROUNDING * largest
+    )
     return off_weak_bounds(
         curvature, point, zero, _effort(problem), lambda wider: _on_face(problem, wider, point, False, least)
     )

@@ -29,7 +29,9 @@ class Sizes:
         space = curvature.space
         weight = 1.0 if space.metric is None else space.norm(space.random()) ** 2 / space.n
         unseen, slope = FLAT * abs(point.f), space.max_abs(point.projected)
-        return cls(point.x, space, min(math.sqrt(unseen / (weight * curvature.norm or math.inf)), unseen / slope))
+        return cls(
+            point.x, space, min(math.sqrt(unseen / (weight * curvature.norm or math.inf)), unseen / slope)
+        )
 
     @property
     def own(self) -> Vector:

@@ -15,9 +15,10 @@ from .probes import Probes
 from .sizes import NOISY, Sizes
 
 CRUDE = 0.01  # Products with a larger relative error may be nothing but noise.
-# Over a step that converges fast, the gradient is linear to within this multiple of xtol. That does not
-# depend on the origin, so it also protects unknowns whose size is inflated by an offset.
-_LINEAR = 100
+# Over a step that converges fast, the gradient is linear to within this fraction. That does not depend on the
+# origin, so it also protects unknowns whose size is inflated by an offset.
+_LINEAR = 1e-4
+_LOOSE = 1e-3  # The fraction grows with the square of xtol, until at this xtol linear convergence will do.
 _ULPS = 15  # A step of this many units in the last place is rounding.
 USEFUL = 0.5  # A step that leaves more than this fraction of the gradient has followed noise or a poor model.
 _SAMPLES = 10  # The measure of noise is a sum of several samples, so a typical one is within this factor.
@@ -51,7 +52,7 @@ class Stationarity:
         self._problem, self._curvature, self._point, self._demand = problem, curvature, point, demand
         self._space, self.sizes = curvature.space, Sizes.at(point, curvature)
         self.probes = Probes(problem.objective, point, self.sizes)
-        self.linearity = min(max(_LINEAR * demand.xtol, NOISY, _SAMPLES * curvature.H.noise), USEFUL)
+        self.linearity = min(max(_LINEAR, (demand.xtol / _LOOSE) ** 2, _SAMPLES * curvature.H.noise), USEFUL)
 
     def examine(self, wanted: SolveTolerances, step: Direction | None) -> Stationary | Direction | None:
         """Return the evidence, or a step that should lower f, or None if H is indefinite.
@@ -67,7 +68,7 @@ class Stationarity:
         return (shifted and self.judge(shifted)) or shifted or plain
 
     def newton_step(self, wanted: SolveTolerances, shift: float = 0.0) -> Direction | None:
-        """While other steps still make progress, they find the active bounds more cheaply than products do."""
+        """Within bounds, a solve by products is only projected, unless the caller has no other step."""
         only_projects = not (self._curvature.has_cheap_products or self._demand.slack)
         try:
             return solved_direction(self._problem, self._curvature, self._point, shift, wanted, only_projects)
@@ -94,7 +95,11 @@ class Stationarity:
             return self._bracketed(Stationary(reason, step, self.useful_end(d)), is_noise=True)
         if (is_tiny or (not step.shift and fraction <= demand.xtol)) and (end := self.probes.at(d)):
             H = self._curvature.H
-            missed = end.g - point.g - (H.whole or H)(end.x - point.x) if step.residual or is_tiny else end.projected
+            missed = (
+                end.g - point.g - (H.whole or H)(end.x - point.x)
+                if step.residual or is_tiny
+                else end.projected
+            )
             excess = self._share(d, missed) - self.linearity
             if excess <= 0 or excess <= self._share(d, self.probes.noise) < 1:
                 reason += "" if excess <= 0 else ", and leaves little but the noise in the gradient"
@@ -109,7 +114,9 @@ class Stationarity:
             cause = "has ceased to fall, as under noise"
         else:
             return None if noise >= 1 or (demand.slack and not step.is_complete) else step
-        reason = f"the gradient, at {point.gnorm:.1e}, {cause}, which leaves x in doubt by about {step.size:.1e}"
+        reason = (
+            f"the gradient, at {point.gnorm:.1e}, {cause}, which leaves x in doubt by about {step.size:.1e}"
+        )
         return self._bracketed(Stationary(reason, step, self.useful_end(d)), is_noise=noise >= 1)
 
     def is_within_slack(self, step: Direction) -> bool:
@@ -137,4 +144,6 @@ class Stationarity:
         if way is None or way is step.vector:
             return found if way is None else step
         slope = space.dot((self.probes.at(way) or self._point).g, way)
-        return Direction(DESCENT, way, slope if slope < 0 else space.dot(self._point.g, way), space.max_abs(way))
+        return Direction(
+            DESCENT, way, slope if slope < 0 else space.dot(self._point.g, way), space.max_abs(way)
+        )

@@ -41,7 +41,11 @@ def curvature_at(workspace: Workspace, point: Point, source: Hessians, memory: L
     z = 0. The gradient is exactly zero there, so such unknowns are moved by a rounding error first.
     """
     problem, space, x = workspace.problem, workspace.problem.space, None
-    if source is problem.true and source.is_given and space.anywhere(flat := (point.g == 0) & source.may_move):
+    if (
+        source is problem.true
+        and source.is_given
+        and space.anywhere(flat := (point.g == 0) & source.may_move)
+    ):
         nudge = 2 * EPS * np.where(point.x == 0, problem.size_at(point), abs(point.x))
         nudge *= flat * space.rng.uniform(1, 2, space.size)
         if space.box is not None:
@@ -84,7 +88,10 @@ def examine(
     if not isinstance(found, Stationary):
         return Verdict(None, found)
     if found.step and found.missed is not None and not test.is_within_slack(found.step):
-        lengths = np.minimum(demand.resolution(test.sizes, found.step), max(_CORRECTION, test.linearity) * abs(found.step.vector))
+        lengths = np.minimum(
+            demand.resolution(test.sizes, found.step),
+            max(_CORRECTION, test.linearity) * abs(found.step.vector),
+        )
         if _is_long(found.missed, _length(lengths, curvature.space), curvature, result, test.probes):
             return Verdict(None, found.step)
     return Verdict(found, None, result)
