@@ -24,9 +24,7 @@ _FINAL = 1e-5
 _STALLED = 100  # Once no step makes any progress, a slow one passes within this multiple of the resolution.
 _BY_VALUE = 0.03  # A constant in f inflates the second length, so the test is held to this fraction of it.
 _ORDINARY = 100  # An unknown near zero counts as at most this multiple of the start's size, or of one.
-# These multiply xtol. Under an approximate Hessian each digit is dear, and the step that has passed adds
-# several. The published rule does not take that step.
-_WITH_APPROXIMATION, _WITHOUT_LAST_STEP = 10, 1e-3
+_WITHOUT_LAST_STEP = 1e-3  # This multiplies xtol under the published rule, which omits the step that passes.
 
 
 class Accuracy:
@@ -35,8 +33,6 @@ class Accuracy:
         self.xtol = problem.options.xtol
         if problem.options.bounds_eigenvalues:
             self.xtol *= _WITHOUT_LAST_STEP
-        elif not problem.has_true:
-            self.xtol *= _WITH_APPROXIMATION
 
     def target_after(self, direction: Direction) -> float:
         """The gradient norm at which a step like this one would be negligible."""

@@ -1,6 +1,7 @@
 """The modified Newton direction: (H + μD) d = −g, with Yang's shift μ wherever H itself will not do."""
 
 import math
+from dataclasses import replace
 
 from .._base.status import Status, Stop
 from .._base.types import Vector
@@ -76,8 +77,10 @@ def modified_newton(
             direction = solved_direction(problem, curvature, point, shift, wanted, only_projects)
             if is_guess:  # The factor shows λmin, from which the next Hessian will start.
                 curvature.lowest(2)
-            _require_sound(problem, curvature, point, direction, wanted)
-            return direction
+            if _is_sound(problem, curvature, point, direction, wanted):
+                return direction
+            # Under a poor preconditioner, no shift would turn a rough solution towards −g.
+            witness, wanted = None, replace(wanted, tol=p.rough * wanted.tol)
         except Indefinite as proof:
             witness = proof.vector
         was_scaled = curvature.is_scaled
@@ -121,10 +124,10 @@ def _least_shift(problem: Problem, curvature: Curvature, point: Point) -> float:
     return curvature.norm / p.max_condition or space.max_abs(space.riesz(point.projected)) / p.first_radius
 
 
-def _require_sound(
+def _is_sound(
     problem: Problem, curvature: Curvature, point: Point, direction: Direction, wanted: SolveTolerances
-) -> None:
-    """Raise Indefinite if a larger shift is needed although the solve has succeeded.
+) -> bool:
+    """Whether the shift will do, given that the solve has succeeded. It may also raise Indefinite.
 
     CG may stop at the radius before it meets the negative curvature that has sent it there. And global
     convergence needs the angle between d and −g to be one that a matrix of condition Δ could give. That is
@@ -137,11 +140,14 @@ def _require_sound(
     # A bound that needs no further pass over the vectors usually settles it.
     longest = -direction.slope / point.gnorm * math.sqrt(p.max_condition)
     if curvature.space.metric is None and problem.space.n * direction.size <= longest:
-        return
+        return True
+    box = problem.space.box
+    if box is not None and problem.space.anywhere(box.touches(box.moved(point.x, d)) & (d != 0)):
+        return True  # A step that a bound has bent may have any angle.
     for _ in range(2):
         space = curvature.space
         dual = point.gnorm if space.has_user_metric else space.two_norm(point.projected, space.riesz)
         if -direction.slope / dual * math.sqrt(p.max_condition) >= space.two_norm(d, space.mass):
-            return
+            return True
         curvature.equilibrate(thorough=True)
-    raise Indefinite()
+    return False

@@ -22,7 +22,7 @@ from .objective import Objective, Point
 from .scaling import equilibrating_diagonal
 
 # Where terms cancel, a Hessian may be nothing but rounding. An entry counts as that if, over a move as long
-# as x, it would change the gradient by less than this fraction.
+# as an unknown, it would change the gradient by less than this fraction.
 _NEGLIGIBLE = 1e-8
 _UNEVEN = 1e3  # One step of the differences serves all rows that differ by less.
 
@@ -92,7 +92,7 @@ class Hessians:
         """On the point's face. The user's function is given x, which is within rounding of the point's."""
         self.release()
         space = self._space
-        pull = space.max_abs(point.projected) / max(space.max_abs(x), 1.0)
+        pull = space.max_abs(point.projected / np.maximum(abs(x), 1.0))
         self._reader.negligible = _NEGLIGIBLE * pull
         self._current = hessian = self._evaluate(point, x.copy())
         if self._hess or self._hessp:

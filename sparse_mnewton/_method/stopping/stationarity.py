@@ -52,7 +52,9 @@ class Stationarity:
         self._problem, self._curvature, self._point, self._demand = problem, curvature, point, demand
         self._space, self.sizes = curvature.space, Sizes.at(point, curvature)
         self.probes = Probes(problem.objective, point, self.sizes)
-        self.linearity = min(max(_LINEAR, (demand.xtol / _LOOSE) ** 2, _SAMPLES * curvature.H.noise), USEFUL)
+        self.linearity = min(
+            max(_LINEAR, (problem.options.xtol / _LOOSE) ** 2, _SAMPLES * curvature.H.noise), USEFUL
+        )
 
     def examine(self, wanted: SolveTolerances, step: Direction | None) -> Stationary | Direction | None:
         """Return the evidence, or a step that should lower f, or None if H is indefinite.
@@ -110,7 +112,7 @@ class Stationarity:
         # A gradient far below its noise is a lucky sample, whose step says too little of the error.
         if noise >= 1 and (fraction * max(noise / _SAMPLES, 1.0) <= NOISY or is_unseen):
             cause = "is no larger than its own rounding error or noise"
-        elif not step.shift and self.is_within_slack(step):
+        elif not step.shift and self.over_resolution(step) <= demand.slack:
             cause = "has ceased to fall, as under noise"
         else:
             return None if noise >= 1 or (demand.slack and not step.is_complete) else step
@@ -119,9 +121,10 @@ class Stationarity:
         )
         return self._bracketed(Stationary(reason, step, self.useful_end(d)), is_noise=noise >= 1)
 
-    def is_within_slack(self, step: Direction) -> bool:
+    def over_resolution(self, step: Direction) -> float:
+        """The step's length, in units of the caller's resolution."""
         lengths = self._demand.resolution(self.sizes, step)
-        return step.is_complete and self._space.max_abs(step.vector / lengths) <= self._demand.slack
+        return self._space.max_abs(step.vector / lengths) if step.is_complete else math.inf
 
     def useful_end(self, d: Vector) -> Point | None:
         end = self.probes.at(d)

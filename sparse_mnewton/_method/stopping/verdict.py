@@ -46,7 +46,7 @@ def curvature_at(workspace: Workspace, point: Point, source: Hessians, memory: L
         and source.is_given
         and space.anywhere(flat := (point.g == 0) & source.may_move)
     ):
-        nudge = 2 * EPS * np.where(point.x == 0, problem.size_at(point), abs(point.x))
+        nudge = 2 * EPS * np.where(point.x == 0, min(problem.size_at(point), 1.0), abs(point.x))
         nudge *= flat * space.rng.uniform(1, 2, space.size)
         if space.box is not None:
             nudge[point.x == space.box.upper] *= -1
@@ -77,23 +77,28 @@ def examine(
     if not isinstance(found, Stationary):
         return Verdict(None, found)
     assert found.step is not None
-    is_exact = found.step.proves_definite and curvature.H.noise <= EPS
+    space, noise = curvature.space, curvature.H.noise
+    if found.missed is not None and found.step.residual * test.over_resolution(found.step) > _SAFETY:
+        return Verdict(None, found.step)
+    is_exact = found.step.proves_definite and noise <= EPS
     result = search(problem, curvature, point, follows, measures=not is_exact, is_definite=is_exact)
     if result.direction:
         return Verdict(found, None, result)
     if found.step.residual:
-        allowed = _length(demand.resolution(test.sizes, found.step), curvature.space)
+        allowed = _length(demand.resolution(test.sizes, found.step), space)
         tol = _safe_residual(point.projected, allowed, curvature, result, test.probes, found.step.residual)
         found = test.examine(replace(demand.solve, tol=tol), None) if tol else found
     if not isinstance(found, Stationary):
         return Verdict(None, found)
-    if found.step and found.missed is not None and not test.is_within_slack(found.step):
-        lengths = np.minimum(
-            demand.resolution(test.sizes, found.step),
-            max(_CORRECTION, test.linearity) * abs(found.step.vector),
-        )
-        if _is_long(found.missed, _length(lengths, curvature.space), curvature, result, test.probes):
-            return Verdict(None, found.step)
+    step, end = found.step, found.end
+    if step and end and found.missed is not None and test.over_resolution(step) > demand.slack:
+        resolution, share = demand.resolution(test.sizes, step), max(_CORRECTION, test.linearity)
+        final = np.maximum(_CORRECTION * resolution, test.sizes.last_digits)
+        checks = [(found.missed, np.minimum(share * abs(step.vector), final))]
+        if noise > EPS:  # The residual of a solve by differences says nothing of their own error.
+            checks.append((end.projected, resolution))
+        if any(_is_long(b, _length(most, space), curvature, result, test.probes) for b, most in checks):
+            return Verdict(None, step)
     return Verdict(found, None, result)
 
 
@@ -118,6 +123,8 @@ def _is_long(b: Vector, allowed: float, curvature: Curvature, result: Search, pr
         return _length(inverse(b), space) > allowed and _size(b, space) > _size(probes.noise, space)
     if (tol := _safe_residual(b, allowed, curvature, result, probes)) is None:
         return False
+    if tol <= curvature.H.noise:
+        return True  # The products are too crude to show that it is short.
     try:
         return _length(curvature.solve(b, 0.0, SolveTolerances(tol)).vector, space) > allowed
     except Indefinite:
