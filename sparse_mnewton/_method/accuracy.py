@@ -53,7 +53,8 @@ class Accuracy:
         slack = _STALLED if progress.is_recovering or progress.noise else 0.0
         if progress.flat and progress.noise <= FLAT * abs(point.f):
             slack *= SAFETY  # With no noise to blame, a slow step may be following a flat valley.
-        return Demand(self.xtol, SolveTolerances(tol, radius), self._resolution, slack)
+        longest = max(1 / _BY_VALUE, slack) if state.nit else math.inf
+        return Demand(self.xtol, SolveTolerances(tol, radius), self._resolution, slack, longest)
 
     def _resolution(self, sizes: Sizes, step: Direction, by_value: float = _BY_VALUE) -> Vector:
         """The lengths to which the run resolves the unknowns, which are at most the test's tolerance."""

@@ -8,13 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._base.types import Mask
+from ..._base.types import Mask, Vector
 from ..._problem.objective import Point
 from ..curvature import Certificate, Curvature
 from ..direction import Direction
 
-_ROOM = 1e-4  # An unknown that has room for less than this fraction of its move is as good as on its bound.
-_FACES = 12  # This many cover a few such bounds in full.
+_ROOM = 1e-4  # An unknown that has room for less than this fraction of a move is as good as on its bound.
+_DESCENTS = 50  # This many projected steps find any strong negative curvature that their start leads to.
 
 
 def off_weak_bounds(
@@ -26,44 +26,46 @@ def off_weak_bounds(
 ) -> Certificate | Direction | None:
     """A way down that also frees unknowns whose multipliers are within the `tolerance`, if there are any.
 
-    `test` looks for negative curvature on a face. Its direction may lead through bounds, either way round.
-    It is then cut back to them, and failing that, the unknowns that it would push through are held again.
-    Last, each unknown is tried by itself, as far as an `effort` of so many products goes.
+    `test` looks for negative curvature with all of them free. Its direction may lead through bounds, and is
+    then a start for a descent on the cone of directions that do not. Last, each unknown is tried by itself,
+    as far as an `effort` of so many products goes.
     """
     H, space = curvature.H, curvature.space
     box, whole = space.box, H.whole
     if box is None or whole is None or H.free is None:
         return None
-    on_lower, on_upper = point.x == box.lower, point.x == box.upper
-    weak = ~H.free & (on_lower != on_upper) & (abs(point.g) <= tolerance)
+    inwards = 1.0 * (point.x == box.lower) - (point.x == box.upper)
+    weak = ~H.free & (inwards != 0) & (abs(point.g) <= tolerance)
     if not space.anywhere(weak := weak if whole.free is None else weak & whole.free):
         return None
+    escape = test(wider := curvature.on_face(H.free | weak, keeps_scaling=False))
+    if isinstance(escape, Certificate):
+        return escape
     low, high = box.room(point.x)
-    pending: list[Mask] = [weak]
-    for _ in range(_FACES):
-        if not (pending := [each for each in pending if space.anywhere(each)]):
-            break
-        freed = pending.pop()
-        found = test(wider := curvature.on_face(H.free | freed, keeps_scaling=False))
-        if isinstance(found, Certificate):
-            if freed is weak:
-                return found
-            continue
-        escape, ways = found, []
-        for d in (escape.vector, -escape.vector):
-            blocked = (_ROOM * d < low) | (_ROOM * d > high)
-            cut = np.where(blocked, 0.0, d)
-            cut *= escape.size / (space.max_abs(cut) or 1.0)
-            ways.append((space.dot(cut, wider(cut)), cut, freed & ~blocked))
-        ways.sort(key=lambda way: -way[0])
-        pending += [way[2] for way in ways]
-        dHd, d = ways[-1][:2]
-        if dHd < 0:
-            break
-    if not dHd < 0:
-        d = np.where(
-            curvature.concave_unknowns(weak, effort), np.where(on_lower, escape.size, -escape.size), 0.0
-        )
-        if not (dHd := space.dot(d, whole(d))) < 0:
-            return Certificate("incomplete")
+    reach = _ROOM * np.minimum(abs(escape.vector), high - low)
+    cone, roots = (-low > reach, high > reach), wider.space.roots
+    starts = escape.vector, -escape.vector, inwards * weak / (1.0 if roots is None else roots)
+    d = next((d for start in starts if (d := _descend(wider, start, cone)) is not None), None)
+    d = inwards * curvature.concave_unknowns(weak, effort) if d is None else d
+    d *= escape.size / (space.max_abs(d) or 1.0)
+    if not (dHd := space.dot(d, wider(d))) < 0:
+        return Certificate("incomplete")
     return replace(escape, vector=d, slope=min(space.dot(point.g, d), 0.0), curvature=dHd)
+
+
+def _descend(curvature: Curvature, d: Vector, cone: tuple[Mask, Mask]) -> Vector | None:
+    """Lower the Rayleigh quotient by projected gradient steps, until it is negative.
+
+    The `cone` says which unknowns may fall, and which may rise.
+    """
+    space = curvature.space
+    for _ in range(_DESCENTS):
+        space.clock.poll()
+        d = d * np.where(d < 0, *cone)
+        if not (length := space.norm(d)):
+            break
+        d /= length
+        if (quotient := space.dot(d, Hd := curvature(d))) < 0:
+            return d
+        d -= (space.riesz(Hd) - quotient * d) / (2 * curvature.norm)
+    return None

@@ -35,6 +35,7 @@ class Demand:
     solve: SolveTolerances  # This is for the first solve, which is repeated if it proves too rough.
     resolution: Callable[[Sizes, Direction], Vector]  # The step must be known to within these lengths.
     slack: float = 0.0  # A step within this multiple of those lengths passes however slowly it converges.
+    longest: float = math.inf  # A step beyond this multiple of them is returned, however fast it converges.
 
 
 @dataclass(frozen=True)

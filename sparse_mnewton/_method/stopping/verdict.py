@@ -78,7 +78,8 @@ def examine(
         return Verdict(None, found)
     assert found.step is not None
     space, noise = curvature.space, curvature.H.noise
-    if found.missed is not None and found.step.residual * test.over_resolution(found.step) > _SAFETY:
+    length = 0.0 if found.missed is None else test.over_resolution(found.step)
+    if length > demand.longest or found.step.residual * length > _SAFETY:
         return Verdict(None, found.step)
     is_exact = found.step.proves_definite and noise <= EPS
     result = search(problem, curvature, point, follows, measures=not is_exact, is_definite=is_exact)
