@@ -7,7 +7,6 @@ Statistical Reference Datasets. Nelson is left out, as S2MPJ fits another model 
 import argparse
 import math
 import sys
-from collections import Counter
 from typing import Any
 
 from sparse_mnewton import minimize
@@ -64,7 +63,7 @@ def main(argv: list[str] | None = None) -> int:
         "--problems", nargs="+", choices=list(CERTIFIED), default=list(CERTIFIED), metavar="NAME"
     )
     rows = [[name, *(outcome(name, form) for form in FORMS)] for name in parser.parse_args(argv).problems]
-    totals = [Counter(column)["certified"] for column in zip(*rows, strict=True)][1:]
+    totals = [column.count("certified") for column in zip(*rows, strict=True)][1:]
     print(markdown([["set", *FORMS], *rows, ["certified", *totals]]))
     return 0
 

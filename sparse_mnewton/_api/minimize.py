@@ -1,10 +1,10 @@
 """The public `minimize`."""
 
 from collections.abc import Callable, Mapping
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from .._base.space import RUNNING
+from .._method.options import Options
 from .._problem.hessian import Source
 from .arguments import read_options
 
@@ -164,13 +164,8 @@ def minimize(
     from .._method.loop import run
     from .problem import open_problem
 
-    is_nested = RUNNING.get() is not None
-    with open_problem(
-        fun,
-        x0,
-        args,
-        partial(
-            read_options,
+    def options() -> Options:
+        read = read_options(
             rule,
             gtol,
             ftol,
@@ -182,7 +177,17 @@ def minimize(
             check_curvature,
             max_step,
             xtol,
-        ),
+        )
+        if read.xtol >= 1:
+            raise ValueError(f"xtol is a fraction of an unknown's size, and must be below 1, not {xtol}.")
+        return read
+
+    is_nested = RUNNING.get() is not None
+    with open_problem(
+        fun,
+        x0,
+        args,
+        options,
         jac=jac,
         true=Source(hess, hessp, hess_sparsity),
         approximate=Source(hess_approx, hessp_approx, suffix="_approx"),

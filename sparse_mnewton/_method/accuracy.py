@@ -20,7 +20,7 @@ from .stopping.stationarity import Demand
 SAFETY = 0.1  # The target is this fraction of the gradient that would just pass, because step lengths vary.
 RESTART = 1e-2  # A first step within this fraction of xtol suggests that the start is an earlier answer.
 # The last step is solved until its error is the fraction xtol of the resolution, but no less than this one.
-_FINAL = 1e-5
+_LEAST_SHARE = 1e-5
 _STALLED = 100  # Once no step makes any progress, a slow one passes within this multiple of the resolution.
 _BY_VALUE = 0.03  # A constant in f inflates the second length, so the test is held to this fraction of it.
 _ORDINARY = 100  # An unknown near zero counts as at most this multiple of the start's size, or of one.
@@ -46,7 +46,7 @@ class Accuracy:
         """What to ask of the test, if a gradient norm of `target` is expected to pass."""
         problem, state, point, progress = self._problem, self._state, self._point, self._state.progress
         # A first step may be the whole way to a minimiser whose size an offset hides, so it may need more.
-        final = max(problem.options.xtol, _FINAL)
+        final = max(problem.options.xtol, _LEAST_SHARE)
         least = final / SAFETY if state.nit else final * SAFETY
         tol = min(max(final * target / (SAFETY * point.gnorm), least), problem.parameters.rough)
         radius = max(state.radius, SAFETY * problem.size_at(point))

@@ -94,14 +94,16 @@ class LineSearch:
         """Where f is flat the slopes decide, as in Hager and Zhang's approximate Wolfe conditions."""
         d, wolfe = self._direction, self._problem.parameters.wolfe
         left = now.slope / (d.slope + now.alpha * d.curvature)
-        if not now.has_fallen:
+        if not now.has_fallen and not (self._is_at_max_step(now) and now.slope < 0):
             return (0 if d.curvature else -wolfe) <= left <= (wolfe if high else self._steep)
         if high and high.f > -math.inf:  # A step that has had to be cut is long enough.
             return abs(left) <= wolfe or not self._is_strong
         if left <= self._steep:
             return left >= -self._steep or not self._is_strong
-        is_limited = now.alpha >= self._longest and self._problem.options.max_step < math.inf
-        return not high and (is_limited or not self._may_extend(now))
+        return not high and (self._is_at_max_step(now) or not self._may_extend(now))
+
+    def _is_at_max_step(self, sample: _Sample) -> bool:
+        return is_at_max_step(self._problem, sample.alpha * self._direction.size)
 
     def _may_extend(self, now: _Sample) -> bool:
         """The search passes the radius only while the unknowns that go farthest descend as the model says.
@@ -154,7 +156,7 @@ class LineSearch:
         return gap * self._direction.size <= _CLOSED * EPS * size
 
     def _failure(self, best: _Sample, low: _Sample, high: _Sample | None) -> Status | None:
-        if (high.f == -math.inf) if high else low.alpha >= self._longest:
+        if (high.f == -math.inf) if high else low.alpha >= self._longest and not self._is_at_max_step(low):
             return Status.UNBOUNDED if best.point or high else Status.LINE_SEARCH_FAILED
         if best.point:
             return None
@@ -162,6 +164,11 @@ class LineSearch:
             return Status.NON_FINITE
         is_wrong = self._contradictions >= self._problem.parameters.idle
         return Status.LINE_SEARCH_FAILED if is_wrong else Status.PRECISION_EXHAUSTED
+
+
+def is_at_max_step(problem: Problem, distance: float) -> bool:
+    """Whether a move is as long as the user allows. Rounding may leave it a little shorter."""
+    return distance >= (1 - _CLOSED) * problem.options.max_step
 
 
 def radius_after(problem: Problem, radius: float, direction: Direction, trial: Trial) -> float:

@@ -17,7 +17,7 @@ from .direction import Direction
 from .line_search import Trial
 from .paper import paper_direction
 from .problem import Problem
-from .shift import modified_newton, solved_direction
+from .shift import is_sound, modified_newton, solved_direction
 from .state import Newton, State
 from .workspace import Workspace
 
@@ -116,7 +116,10 @@ def _from_true_hessian(
     if curvature.has_negative_diagonal():
         return None
     try:
-        return solved_direction(problem, curvature, state.point, 0.0, wanted), curvature
+        direction = solved_direction(problem, curvature, state.point, 0.0, wanted)
+        return (
+            (direction, curvature) if is_sound(problem, curvature, state.point, direction, wanted) else None
+        )
     except Indefinite:
         return None
 

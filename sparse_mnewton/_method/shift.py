@@ -77,7 +77,7 @@ def modified_newton(
             direction = solved_direction(problem, curvature, point, shift, wanted, only_projects)
             if is_guess:  # The factor shows λmin, from which the next Hessian will start.
                 curvature.lowest(2)
-            if _is_sound(problem, curvature, point, direction, wanted):
+            if is_sound(problem, curvature, point, direction, wanted):
                 return direction
             # Under a poor preconditioner, no shift would turn a rough solution towards −g.
             witness, wanted = None, replace(wanted, tol=p.rough * wanted.tol)
@@ -124,7 +124,7 @@ def _least_shift(problem: Problem, curvature: Curvature, point: Point) -> float:
     return curvature.norm / p.max_condition or space.max_abs(space.riesz(point.projected)) / p.first_radius
 
 
-def _is_sound(
+def is_sound(
     problem: Problem, curvature: Curvature, point: Point, direction: Direction, wanted: SolveTolerances
 ) -> bool:
     """Whether the shift will do, given that the solve has succeeded. It may also raise Indefinite.

@@ -105,11 +105,13 @@ def _search(problem: Problem, workspace: Workspace, state: State, direction: Dir
 
 
 def _may_be_restart(problem: Problem, state: State, direction: Direction, trial: Trial) -> bool:
-    """A start that gains next to nothing may be an earlier answer, which only a Newton step can tell."""
+    """A start that seems stationary may be an earlier answer, which only a Newton step can tell."""
     if state.nit or state.iteration or direction.kind != QUASI_NEWTON or trial.point is None:
         return False
     is_short = trial.alpha * direction.size < RESTART * problem.options.xtol * problem.start_size
-    return is_short or state.point.f - trial.point.f <= state.noise
+    fall = state.point.f - trial.point.f
+    # A fall that the slope cannot explain has come from another basin, or from negative curvature.
+    return is_short or fall <= state.noise or problem.parameters.kink * fall > -trial.alpha * direction.slope
 
 
 def _after_failure(problem: Problem, state: State, direction: Direction, trial: Trial) -> State:

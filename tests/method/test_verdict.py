@@ -1,5 +1,7 @@
 """The stopping test has no memory of the start, says how strong its evidence is, and can be loosened."""
 
+from itertools import product
+
 import numpy as np
 import pytest
 from scipy import optimize, sparse
@@ -281,5 +283,45 @@ def test_xtol_is_checked_and_passes_through_scipy():
     for bad in (0, -1, np.nan, np.inf):
         with pytest.raises(ValueError, match="xtol must be positive"):
             solve(p, xtol=bad)
+    with pytest.raises(ValueError, match="must be below 1"):
+        solve(p, xtol=1)
     result = optimize.minimize(p.fun, p.x0, jac=p.jac, method=mnewton, options={"xtol": 1e-15})
     assert result.status == Status.CONVERGED and result.x == pytest.approx(1, abs=1e-13)
+
+
+@forms
+@pytest.mark.parametrize("centre", [0, 1])
+@pytest.mark.parametrize("n", [1, 2000])
+def test_newton_steps_that_converge_to_an_inflection_go_past_it(form, centre, n):
+    p = separable(
+        lambda x: (x - centre) ** 3 + (x - centre) ** 4 / 10,
+        lambda x: 3 * (x - centre) ** 2 + 0.4 * (x - centre) ** 3,
+        lambda x: 6 * (x - centre) + 1.2 * (x - centre) ** 2,
+        centre + np.linspace(1.3, 2, n),
+    )
+    result = solve(p, form)
+    assert result.success and result.x == pytest.approx(centre - 7.5)
+
+
+def test_a_restart_stays_in_its_narrow_basin():
+    fun, jac = lambda x: np.sum(x * x - np.cos(60 * x) + 2), lambda x: 2 * x + 60 * np.sin(60 * x)
+    first = minimize(fun, [5.0], jac=jac)
+    assert minimize(fun, first.x, jac=jac).x == pytest.approx(first.x)
+
+
+@forms
+def test_max_step_is_not_taken_for_a_horizon(form):
+    for start, limit in product((-3.0, 2.0, 5.0), (0.07, 0.1, 0.3)):
+        assert solve(rosenbrock([start, start]), form, max_step=limit).success
+
+
+def test_max_step_does_not_hide_a_weak_saddle():
+    turn = np.array([[1, 1], [1, -1]]) / 2**0.5
+    p = problem(
+        lambda x: 1 + (turn @ x)[0] ** 2 / 2 + 1e-7 * ((turn @ x)[1] ** 2 - 1) ** 2 / 4,
+        lambda x: turn @ ((t := turn @ x) * [1, 1e-7 * (t[1] ** 2 - 1)]),
+        lambda x: turn @ np.diag([1, 1e-7 * (3 * (turn @ x)[1] ** 2 - 1)]) @ turn,
+        np.zeros(2),
+    )
+    result = solve(p, max_step=1e-3)
+    assert result.success and abs(turn @ result.x) == pytest.approx([0, 1], abs=1e-4)

@@ -47,12 +47,26 @@ class Probes:
         if after < least_slope:
             return d
         unsettled = self._still_falling(probe)
+        steeper = d * ((d * probe.projected < 0) & ~unsettled)
+        slope = space.dot(steeper, probe.projected)
         del probe
+        if (
+            slope < 0
+            and (way := self._past_inflection(steeper, slope, np.maximum(reach, _WIDEN * lengths)))
+            is not None
+        ):
+            return way
         if not space.anywhere(unsettled):
             return None
         longest = np.maximum(lengths, np.fmin(-_OVERSHOOT * before / abs(g), NOISY * self._sizes.own))
         np.maximum(longest, _WIDEN * self._sizes.last_digits, out=longest)
         return self.way_down_among(unsettled, lengths, np.maximum(longest, _RESOLVED * reach, out=longest))
+
+    def _past_inflection(self, d: Vector, slope: float, lengths: Vector) -> Vector | None:
+        """The slope along d has grown with its sign unchanged. Noise would not repeat that further on."""
+        move = d / self._space.max_abs(d / lengths)
+        probe = self.at(move)
+        return move if probe and self._space.dot(d, probe.projected) < _WIDEN * slope else None
 
     def way_down_among(self, unknowns: Mask, lengths: Vector, longest: Vector) -> Vector | None:
         """Move these unknowns downhill by growing lengths, up to the `longest`, until each slope turns."""

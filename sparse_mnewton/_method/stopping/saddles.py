@@ -2,7 +2,7 @@
 
 import math
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from ..._base.space import Space
 from ..._base.status import Evidence
@@ -11,7 +11,7 @@ from ..._direction.system import Indefinite, SolveTolerances
 from ..._problem.objective import Point
 from ..curvature import Certificate, Curvature
 from ..direction import Direction, along_curvature
-from ..line_search import LineSearch, Trial
+from ..line_search import LineSearch, Trial, is_at_max_step
 from ..problem import Problem
 from ..shift import modified_newton
 from .corners import off_weak_bounds
@@ -60,27 +60,34 @@ def search(
         Certificate("proved") if is_definite else _on_face(problem, curvature, point, measures),
     )
     if not follows:
-        return Search(inverse_norm=found.inverse_norm if isinstance(found, Certificate) else math.inf)
+        # At a saddle that the user has chosen to accept, no further solve by CG could succeed.
+        at_saddle = math.inf if problem.options.check_curvature else 0.0
+        return Search(inverse_norm=found.inverse_norm if isinstance(found, Certificate) else at_saddle)
     while isinstance(found, Direction):
-        trial, strength = (
-            _along(problem, point, found),
-            -found.curvature / curvature.space.norm(found.vector) ** 2,
-        )
+        found, trial = _along(problem, point, found)
+        strength = -found.curvature / curvature.space.norm(found.vector) ** 2
         if _is_real(problem, curvature, point, found, strength, trial):
             return Search(direction=found, trial=trial)
         explained = min(_explained(curvature.space, point), _AFTER_DISMISSAL * curvature.norm)
         dismissed = max(_CLEAR * max(dismissed, strength), explained)
         found = _on_face(problem, curvature, point, least=dismissed)
     corner = _at_corner(problem, curvature, point, dismissed)
-    if isinstance(corner, Direction) and (trial := _along(problem, point, corner)).point:
-        return Search(direction=corner, trial=trial)
+    if isinstance(corner, Direction):
+        corner, trial = _along(problem, point, corner)
+        if trial.point:
+            return Search(direction=corner, trial=trial)
     evidence = "incomplete" if isinstance(corner, Direction) else (corner or found).evidence
     return Search("likely" if dismissed and evidence == "proved" else evidence, found.inverse_norm)
 
 
-def _along(problem: Problem, point: Point, escape: Direction) -> Trial:
+def _along(problem: Problem, point: Point, escape: Direction) -> tuple[Direction, Trial]:
+    """Where the slope is zero, f may fall on one side only."""
     with problem.timings.stage("line_search"):
-        return LineSearch(problem, point, escape, math.inf, FLAT * abs(point.f)).run()
+        trial = LineSearch(problem, point, escape, math.inf, FLAT * abs(point.f)).run()
+        if trial.point is None and not escape.slope:
+            escape = replace(escape, vector=-escape.vector)
+            trial = LineSearch(problem, point, escape, math.inf, FLAT * abs(point.f)).run()
+    return escape, trial
 
 
 def _is_real(
@@ -90,9 +97,11 @@ def _is_real(
     is_strong = strength > _WEAK * curvature.norm
     if trial.point is None:  # A scaling magnifies a row that is nothing but rounding.
         return is_strong and not (curvature.H.noise > CRUDE or curvature.is_scaled)
+    space = problem.space
+    if is_at_max_step(problem, trial.alpha * escape.size):  # The fall says nothing, but the slope does.
+        return 2 * space.dot(trial.point.g, escape.vector) < trial.alpha * escape.curvature or is_strong
     if (fall := point.f - trial.point.f) <= FLAT * abs(point.f):
         return is_strong
-    space = problem.space
     linear = space.two_norm(point.projected) * space.two_norm(trial.point.x - point.x)
     if fall > linear or -escape.curvature / space.norm(escape.vector) ** 2 > _explained(space, point):
         return True

@@ -53,6 +53,7 @@ class Stationarity:
         self._problem, self._curvature, self._point, self._demand = problem, curvature, point, demand
         self._space, self.sizes = curvature.space, Sizes.at(point, curvature)
         self.probes = Probes(problem.objective, point, self.sizes)
+        # This follows the user's own xtol. The demand's may be tighter, but only to gain digits.
         self.linearity = min(
             max(_LINEAR, (problem.options.xtol / _LOOSE) ** 2, _SAMPLES * curvature.H.noise), USEFUL
         )

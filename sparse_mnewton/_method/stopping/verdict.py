@@ -19,7 +19,7 @@ from .saddles import Search, search
 from .stationarity import Demand, Stationarity, Stationary
 
 _CORRECTION = 1e-2  # The correction after a step that converges fast is at most this fraction of it.
-_SAFETY = 0.1  # A solve that is repeated aims this far below the residual that would just have been enough.
+_MARGIN = 0.1  # A solve aims this far below the residual that would just be enough.
 
 
 @dataclass(frozen=True)
@@ -66,7 +66,8 @@ def examine(
 ) -> Verdict:
     """Test a point. Unless it `follows` negative curvature, it only estimates ‖H⁻¹‖ by the search for it.
 
-    1. Solve for the Newton `step`, unless it is known, and return it if it is not negligible.
+    1. Solve for the Newton `step`, unless it is known. Return it if it is not negligible, or if its end is
+       plainly too rough for the caller's resolution.
     2. Search for negative curvature, unless a factorisation has proved H definite.
     3. If ‖H⁻¹‖ shows that the residual of the solve could hide a longer step, solve again more accurately.
     4. Return the step unless the correction after it is far shorter. Beside the floor of a curved valley, a
@@ -79,7 +80,7 @@ def examine(
     assert found.step is not None
     space, noise = curvature.space, curvature.H.noise
     length = 0.0 if found.missed is None else test.over_resolution(found.step)
-    if length > demand.longest or found.step.residual * length > _SAFETY:
+    if length > demand.longest or found.step.residual * length > _MARGIN:
         return Verdict(None, found.step)
     is_exact = found.step.proves_definite and noise <= EPS
     result = search(problem, curvature, point, follows, measures=not is_exact, is_definite=is_exact)
@@ -114,7 +115,7 @@ def _safe_residual(
     if not size or (hidden := result.inverse_norm * size) * residual <= allowed:
         return None
     least = max(TIGHT, curvature.H.noise, _size(probes.noise, curvature.space) / size)
-    return max(_SAFETY * allowed / hidden, least) if residual > least else None
+    return max(_MARGIN * allowed / hidden, least) if residual > least else None
 
 
 def _is_long(b: Vector, allowed: float, curvature: Curvature, result: Search, probes: Probes) -> bool:
