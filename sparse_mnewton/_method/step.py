@@ -88,9 +88,22 @@ def _plan_iteration(
         plan = Plan(direction, target=schedule.accuracy.target_after(direction))
     if plan is None:
         direction, curvature, newton = newton_direction(problem, workspace, state)
-        state, plan = replace(state, newton=newton), schedule.review(direction, curvature.H)
+        radius = _radius_for(problem, state, direction)
+        state, plan = replace(state, newton=newton, radius=radius), schedule.review(direction, curvature.H)
         curvature = curvature if plan.direction is direction else None
     return replace(state, target=plan.target), plan, curvature
+
+
+def _radius_for(problem: Problem, state: State, newton: Direction) -> float:
+    """The first radius is a guess, and gives way to a Gauss–Newton step that moves many unknowns far.
+
+    An approximate Hessian has no inflections that could throw an unknown. And where unknowns turn together,
+    as in a pose graph, a part of that step leads to a worse minimiser than the whole.
+    """
+    if state.newton.steps or newton.shift or not problem.approximate:
+        return state.radius
+    mean = problem.space.comm.sum(float(abs(newton.vector).sum()))[0] / problem.space.n
+    return max(state.radius, min(newton.size, problem.parameters.overlong * mean))
 
 
 def _search(problem: Problem, workspace: Workspace, state: State, direction: Direction) -> Trial:

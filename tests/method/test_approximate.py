@@ -163,3 +163,10 @@ def test_a_stand_in_needs_no_dirichlet_rows(true, approx):
     result = solve(with_dirichlet_rows(p, free), true, **approx_in(approx, p.hess))
     assert result.success and result.nit < 10 and (result.x[~free] == 0.2).all()
     assert np.abs(p.jac(result.x)[free]).max() < 1e-8
+
+
+@pytest.mark.parametrize("seed", [10, 11])
+def test_the_first_gauss_newton_step_of_a_pose_graph_is_taken_whole(seed):
+    p = APPLICATIONS["pose_graph"](9000, seed)
+    result = minimize(p.fun, p.x0, jac=p.jac, hess_approx=p.hess_psd, maxiter=4, gtol=0)
+    assert result.history[0]["step"] == 1 and result.fun < 1e-3 * p.fun(p.x0)
