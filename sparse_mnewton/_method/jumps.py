@@ -12,7 +12,7 @@ from .problem import Problem
 from .workspace import Workspace
 
 _SHRUNK = 1e-4  # An x that has shrunk to this fraction of the start's size seldom stops short of zero.
-_HALVINGS = 60  # This many bring any distance down to its rounding.
+_HALVINGS = 100  # This many come back from beyond the horizon.
 
 
 def to_origin(problem: Problem, point: Point, noise: float) -> tuple[Direction, Trial] | None:
@@ -53,17 +53,17 @@ def off_plateau(
         return None
     H = workspace.last_hessian or workspace.hessian(point, problem.first)
     flat &= abs(back * (H.whole or H)(flat * back * space.random())) <= rounding
-    move = np.zeros(space.size)
-    for k in range(1, _HALVINGS):
+    flat &= abs(back) <= problem.options.max_step
+    kept = point.x
+    for _ in range(_HALVINGS):
         if not space.anywhere(flat):
             break
         space.clock.poll()
-        trial = np.where(flat, back * (1 - 0.5**k), move)
-        x, f = problem.objective.value_along(point, trial)
+        f = problem.objective.value(x := np.where(flat, (kept + start.x) / 2, kept))
         if not math.isfinite(f) or not math.isfinite((new := problem.objective.point(x, f)).gnorm):
             break
-        flat &= new.g * trial <= 0
-        move, best = np.where(flat, trial, move), new if f < best.f - noise else best
+        flat &= (new.g * back <= 0) & (x != kept)
+        kept, best = np.where(flat, x, kept), new if f < best.f - noise else best
     return None if best is point else _jump(problem, point, best)
 
 

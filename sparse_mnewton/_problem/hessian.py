@@ -92,7 +92,7 @@ class Hessians:
         """On the point's face. The user's function is given x, which is within rounding of the point's."""
         self.release()
         space = self._space
-        pull = space.max_abs(point.projected / np.maximum(abs(x), 1.0))
+        pull = space.max_abs(point.projected / np.maximum(abs(x), min(space.max_abs(x), 1.0) or 1.0))
         self._reader.negligible = _NEGLIGIBLE * pull
         self._current = hessian = self._evaluate(point, x.copy())
         if self._hess or self._hessp:
