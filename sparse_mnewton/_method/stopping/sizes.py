@@ -56,9 +56,10 @@ class Sizes:
         """Raise, in place, the sizes that are near zero to that fraction of the largest.
 
         An unknown counts as near zero only if it is so both as given and in the scaling of the space.
+        That scaling says nothing of the unknowns off the face.
         """
         largest: Vector | float = self.space.max_abs(sizes)
         if (roots := self.space.roots) is not None:
-            largest = np.minimum(largest, self.space.max_abs(roots * sizes) / roots)
+            largest = np.minimum(largest, self.space.max_abs(self.space.confine(roots * sizes)) / roots)
         least = max(self.least, np.finfo(float).tiny / EPS)
         return np.maximum(sizes, np.maximum(fraction * largest, least), out=sizes)

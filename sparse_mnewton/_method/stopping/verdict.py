@@ -134,8 +134,8 @@ def _is_long(b: Vector, allowed: float, curvature: Curvature, result: Search, pr
 
 
 def _length(d: Vector, space: Space) -> float:
-    """The norm of a step, in the scaled unknowns."""
-    return space.two_norm(d if space.roots is None else d * space.roots)
+    """The norm of a step on the face, in the scaled unknowns."""
+    return space.two_norm(space.confine(d if space.roots is None else d * space.roots))
 
 
 def _size(g: Vector, space: Space) -> float:
