@@ -27,16 +27,13 @@ def to_origin(problem: Problem, point: Point, noise: float) -> tuple[Direction, 
         return None
     if problem.space.dot(objective.change(origin, EPS**0.5 * point.x), point.x) < 0:
         return None  # Zero is a maximum along x, and the minimiser is merely small.
-    if problem.space.dot(objective.change(origin, -(EPS**0.5) * point.x), point.x) > 0:
-        x, f = objective.value_along(
-            origin, -point.x
-        )  # Zero is an inflection, which Newton's steps never pass.
-        return (
-            _jump(problem, point, objective.point(x, f))
-            if f <= origin.f and 2 * size <= problem.options.max_step
-            else None
-        )
-    return _jump(problem, point, origin)
+    if not problem.space.dot(objective.change(origin, -(EPS**0.5) * point.x), point.x) > 0:
+        return _jump(problem, point, origin)
+    # Zero is an inflection, which Newton's steps never pass.
+    x, f = objective.value_along(origin, -point.x)
+    if f <= origin.f and 2 * size <= problem.options.max_step:
+        return _jump(problem, point, objective.point(x, f))
+    return None
 
 
 def off_plateau(

@@ -110,8 +110,10 @@ class Schedule:
 
     def _looks_final(self, newton: Direction, target: float) -> bool:
         state, point = self._state, self._point
-        if self._is_near(target) or state.nit:
-            return self._is_near(target)
+        if self._is_near(target):
+            return True
+        if state.nit:
+            return False
         # The start may be an earlier answer. Where H is singular, its step is noise of any length.
         if (
             self._space.max_abs(newton.vector / Sizes(point.x, self._space).own)

@@ -70,17 +70,20 @@ def _by_step(problem: Problem, curvature: Curvature, step: Direction, has_way_do
     test = Stationarity(problem, curvature, point, demand)
     reason = f"a Newton step moves x by {step.size:.1e}"
     measure = ", taken as absolute because x is all but zero" if is_absolute else " of its size"
-    if is_short := problem.space.max_abs(step.vector / tolerance(test.sizes, step)) <= 1:
-        is_useful = has_way_down or step.shift > 0 or test.useful_end(step.vector) is not None
-        if has_way_down or (
-            is_useful and test.probes.way_down(step.vector, test.sizes.last_digits, 0.0) is None
-        ):
-            return True, f"{reason}, which is within xtol{measure}"
+    is_short = problem.space.max_abs(step.vector / tolerance(test.sizes, step)) <= 1
+    if is_short and (has_way_down or _brackets_minimiser(test, step)):
+        return True, f"{reason}, which is within xtol{measure}"
     if not has_way_down and isinstance(found := test.examine(demand.solve, None), Stationary):
         return True, found.reason
     return False, reason + (
         ", but f goes on falling beyond it" if is_short else f", which is more than xtol{measure}"
     )
+
+
+def _brackets_minimiser(test: Stationarity, step: Direction) -> bool:
+    """Whether the slope changes sign beyond the step, and an unshifted step removes most of it."""
+    is_useful = step.shift > 0 or test.useful_end(step.vector) is not None
+    return is_useful and test.probes.way_down(step.vector, test.sizes.last_digits, 0.0) is None
 
 
 def _is_at_origin(problem: Problem, step: Direction) -> bool:

@@ -53,16 +53,17 @@ def search(
     slight negative curvature. Such curvature counts only if f falls further along it than that gradient can
     explain. Otherwise the search goes on for stronger curvature.
     """
+    found: Certificate | Direction
     if is_definite:
         curvature.report_lowest()
-    dismissed, found = (
-        0.0,
-        Certificate("proved") if is_definite else _on_face(problem, curvature, point, measures),
-    )
+        found = Certificate("proved")
+    else:
+        found = _on_face(problem, curvature, point, measures)
     if not follows:
         # At a saddle that the user has chosen to accept, no further solve by CG could succeed.
         at_saddle = math.inf if problem.options.check_curvature else 0.0
         return Search(inverse_norm=found.inverse_norm if isinstance(found, Certificate) else at_saddle)
+    dismissed = 0.0
     while isinstance(found, Direction):
         found, trial = _along(problem, point, found)
         strength = -found.curvature / curvature.space.norm(found.vector) ** 2
