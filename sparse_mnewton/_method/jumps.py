@@ -4,11 +4,13 @@ import math
 
 import numpy as np
 
-from .._base.types import EPS
+from .._base.types import EPS, FLAT
 from .._problem.objective import Point
 from .direction import DESCENT, Direction
 from .line_search import Trial
 from .problem import Problem
+from .stopping.probes import Probes
+from .stopping.sizes import Sizes
 from .workspace import Workspace
 
 _SHRUNK = 1e-4  # An x that has shrunk to this fraction of the start's size seldom stops short of zero.
@@ -36,32 +38,28 @@ def to_origin(problem: Problem, point: Point, noise: float) -> tuple[Direction, 
     return None
 
 
-def off_plateau(
-    problem: Problem, workspace: Workspace, point: Point, noise: float
-) -> tuple[Direction, Trial] | None:
+def off_plateau(problem: Problem, workspace: Workspace, point: Point) -> tuple[Direction, Trial] | None:
     """An unknown may have been thrown to where it has no effect on f, as may the rate of an exponential.
 
     Its gradient and its row of H are then all but zero, and it would pass any test. So it goes back towards
     the start for as long as its slope does not object, and stays there if f is lower.
     """
-    space, start, best = problem.space, problem.start, point
-    back, rounding = start.x - point.x, EPS * abs(point.f)
-    if not space.anywhere(flat := (abs(point.g * back) <= EPS * rounding) & (start.g != 0) & (back != 0)):
+    space, start, kept = problem.space, problem.start, point.x
+    back, rounding = start.x - point.x, FLAT * abs(point.f)
+    flat = (abs(point.g * back) <= rounding) & (start.g != 0) & (back != 0)
+    if not space.anywhere(flat := flat & (abs(back) <= problem.options.max_step)):
         return None
     H = workspace.last_hessian or workspace.hessian(point, problem.first)
     flat &= abs(back * (H.whole or H)(flat * back * space.random())) <= rounding
-    flat &= abs(back) <= problem.options.max_step
-    kept = point.x
+    probes = Probes(problem.objective, point, Sizes(point.x, space))
     for _ in range(_HALVINGS):
-        if not space.anywhere(flat):
-            break
-        space.clock.poll()
-        f = problem.objective.value(x := np.where(flat, (kept + start.x) / 2, kept))
-        if not math.isfinite(f) or not math.isfinite((new := problem.objective.point(x, f)).gnorm):
+        x = np.where(flat, (kept + start.x) / 2, kept)
+        if not space.anywhere(flat) or (new := probes.at(x - point.x)) is None:
             break
         flat &= (new.g * back <= 0) & (x != kept)
-        kept, best = np.where(flat, x, kept), new if f < best.f - noise else best
-    return None if best is point else _jump(problem, point, best)
+        kept = np.where(flat, x, kept)
+    end = probes.at(kept - point.x) if space.anywhere(kept != point.x) else None
+    return _jump(problem, point, end) if end and end.f < point.f - rounding else None
 
 
 def _jump(problem: Problem, point: Point, end: Point) -> tuple[Direction, Trial]:

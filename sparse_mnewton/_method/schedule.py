@@ -208,7 +208,7 @@ class Schedule:
         reason, end = verdict.stationary.reason, verdict.stationary.end
         if self._gtol is not None and point.gnorm > self._gtol:
             return Plan(stop=Stop(Status.PRECISION_EXHAUSTED, f"Here {reason}."))
-        if self._gtol is None and (jump := off_plateau(problem, self._workspace, point, state.noise)):
+        if self._gtol is None and (jump := off_plateau(problem, self._workspace, point)):
             return self._limit(heeds_ftol=False) or Plan(jump[0], trial=jump[1])
         why = "check_curvature is False" if problem.has_true else "only an approximate Hessian was given"
         stop = Stop(

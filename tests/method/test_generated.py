@@ -84,3 +84,16 @@ def test_the_command_prints_its_counts(capsys):
 )
 def test_rare_kinds(seed):
     assert judge(generate(seed)).verdict == "solved"
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        pytest.param(706508, id="the last step turns a multiplier"),
+        pytest.param(700807, id="a rate on a plateau that is not quite flat"),
+        pytest.param(802725, id="a plateau after a stall"),
+        pytest.param(804793, id="a stall beside a barrier is not noise"),
+    ],
+)
+def test_points_that_only_look_stationary_do_not_pass(seed):
+    assert judge(build(draw_wide_recipe(seed))).verdict == "solved"

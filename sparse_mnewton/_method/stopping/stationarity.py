@@ -86,7 +86,7 @@ class Stationarity:
         1. It changes only the last digits of x.
         2. It is within the tolerance, and the model predicts the gradient at its end as well as noise allows.
         3. It only follows the noise in the gradient, and is short.
-        4. It is within the caller's slack.
+        4. It is within the caller's slack, and ends at a gradient of the same order, as noise would give.
 
         Any other step is returned, to be taken. The result is None if the step is of no use: it is noise and
         yet too long to pass, or a caller that has no other step to take finds its solve unfinished.
@@ -114,7 +114,7 @@ class Stationarity:
         # A gradient far below its noise is a lucky sample, whose step says too little of the error.
         if noise >= 1 and (fraction * max(noise / _SAMPLES, 1.0) <= NOISY or is_unseen):
             cause = "is no larger than its own rounding error or noise"
-        elif not step.shift and self.over_resolution(step) <= demand.slack:
+        elif not step.shift and self.over_resolution(step) <= demand.slack and self._end_within(d, _SAMPLES):
             cause = "has ceased to fall, as under noise"
         else:
             return None if noise >= 1 or (demand.slack and not step.is_complete) else step
@@ -129,8 +129,12 @@ class Stationarity:
         return self._space.max_abs(step.vector / lengths) if step.is_complete else math.inf
 
     def useful_end(self, d: Vector) -> Point | None:
+        return self._end_within(d, USEFUL)
+
+    def _end_within(self, d: Vector, share: float) -> Point | None:
+        """The end of the step, if the gradient there is less than that multiple of the present one."""
         end = self.probes.at(d)
-        return end if end and self._share(d, end.projected) < USEFUL else None
+        return end if end and self._share(d, end.projected) < share else None
 
     def _share(self, d: Vector, left: Vector) -> float:
         """The size of what is left of the gradient, over its own. Both are weighted by d, so units cancel."""

@@ -93,6 +93,8 @@ def examine(
     if not isinstance(found, Stationary):
         return Verdict(None, found)
     step, end = found.step, found.end
+    if step and end and _leaves_face(point, step, end, test.probes, space):
+        return Verdict(None, step)
     if step and end and found.missed is not None and test.over_resolution(step) > demand.slack:
         resolution, share = demand.resolution(test.sizes, step), max(_CORRECTION, test.linearity)
         final = np.maximum(_CORRECTION * resolution, test.sizes.last_digits)
@@ -102,6 +104,15 @@ def examine(
         if any(_is_long(b, _length(most, space), curvature, result, test.probes) for b, most in checks):
             return Verdict(None, step)
     return Verdict(found, None, result)
+
+
+def _leaves_face(point: Point, step: Direction, end: Point, probes: Probes, space: Space) -> bool:
+    """Whether the step turns the multiplier of an unknown that it has left on its bound."""
+    if point.held is None or not space.anywhere(
+        turned := point.held & (step.vector == 0) & (end.projected != 0)
+    ):
+        return False
+    return space.anywhere(turned & (abs(end.g) > probes.noise))
 
 
 def _safe_residual(
