@@ -42,6 +42,9 @@ class Application(Problem):
     metric_inverse: Callable[[Array], Array] | None = None
     pde_solves: Callable[[], int] = int
     bounds: tuple[Array, Array] | None = None
+    prior: Callable[[Array], Array] | None = (
+        None  # This applies the prior's precision. Its mean is the start.
+    )
 
 
 def assembled(

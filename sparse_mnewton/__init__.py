@@ -5,6 +5,7 @@ from ._api.check_minimum import check_minimum
 from ._api.eigenvalues import extreme_eigenvalues
 from ._api.minimize import minimize
 from ._api.scipy_method import mnewton
+from ._api.warm_start import WarmStart
 from ._base.status import Status
 from ._tools.adjoint import from_pyadjoint
 from ._tools.autodiff import from_jax, from_torch
@@ -19,6 +20,7 @@ __all__ = [
     "ReducedProblem",
     "Residual",
     "Status",
+    "WarmStart",
     "check_derivatives",
     "check_minimum",
     "extreme_eigenvalues",

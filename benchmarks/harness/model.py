@@ -85,11 +85,15 @@ class Case:
 
     @property
     def set_aside(self) -> bool:
-        """A third of all names. Nobody chose them, and nobody may study them one by one."""
-        return self.suite.split and int(hashlib.sha256(self.name.encode()).hexdigest(), 16) % 3 == 0
+        return self.suite.split and is_set_aside(self.name)
 
     def build(self) -> Any:
         return self.suite.build(self.kind, self.size, self.seed)
+
+
+def is_set_aside(name: str) -> bool:
+    """A third of all names. Nobody chose them, and nobody may study them one by one."""
+    return int(hashlib.sha256(name.encode()).hexdigest(), 16) % 3 == 0
 
 
 Results: TypeAlias = dict[Case, Records]

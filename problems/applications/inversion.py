@@ -87,6 +87,7 @@ def inversion(n: int, seed: int = 0) -> Application:
         hess_psd=None,
         hessp_psd=partial(hessp, semidefinite=True),
         metric=prior,
+        prior=prior.dot,
         metric_inverse=lambda g: unroot(mass * unroot(g)),
         pde_solves=lambda: solves,
     )

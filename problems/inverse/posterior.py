@@ -72,4 +72,5 @@ def posterior(
         hess_psd=None,
         hessp_psd=partial(hessp, exact=False),
         bounds=bounds,
+        prior=prior,
     )

@@ -7,6 +7,7 @@ from .._base.space import RUNNING
 from .._method.options import Options
 from .._problem.hessian import Source
 from .arguments import read_options
+from .warm_start import WarmStart, borrowed
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -43,6 +44,7 @@ def minimize(
     max_condition: float | None = None,
     callback: Callable[..., Any] | None = None,
     verbose: bool = False,
+    warm_start: WarmStart | None = None,
     seed: int | None = 0,
     comm: Any = None,
     petsc_prefix: str = "mnewton_",
@@ -162,6 +164,7 @@ def minimize(
     # These import scipy.optimize, which is slow to load and in turn loads scikit-sparse.
     from .._method.history import History
     from .._method.loop import run
+    from .._method.warm import Inheritance
     from .problem import open_problem
 
     def options() -> Options:
@@ -180,31 +183,44 @@ def minimize(
         )
         if read.xtol >= 1:
             raise ValueError(f"xtol is a fraction of an unknown's size, and must be below 1, not {xtol}.")
+        if not isinstance(warm_start, WarmStart | None):
+            raise TypeError(f"warm_start must be a WarmStart(), not {warm_start!r}.")
         return read
 
     is_nested = RUNNING.get() is not None
-    with open_problem(
-        fun,
-        x0,
-        args,
-        options,
-        jac=jac,
-        true=Source(hess, hessp, hess_sparsity),
-        approximate=Source(hess_approx, hessp_approx, suffix="_approx"),
-        bounds=bounds,
-        precond=precond,
-        metric=metric,
-        metric_inverse=metric_inverse,
-        near_nullspace=near_nullspace,
-        linear_solver=linear_solver,
-        seed=seed,
-        comm=comm,
-        petsc_prefix=petsc_prefix,
-        callback=callback,
-        costs=costs,
-    ) as problem:
+    with (
+        borrowed(warm_start) as kept,
+        open_problem(
+            fun,
+            x0,
+            args,
+            options,
+            jac=jac,
+            true=Source(hess, hessp, hess_sparsity),
+            approximate=Source(hess_approx, hessp_approx, suffix="_approx"),
+            bounds=bounds,
+            precond=precond,
+            metric=metric,
+            metric_inverse=metric_inverse,
+            near_nullspace=near_nullspace,
+            linear_solver=linear_solver,
+            seed=seed,
+            comm=comm,
+            petsc_prefix=petsc_prefix,
+            callback=callback,
+            costs=costs,
+            kept=kept,
+        ) as problem,
+    ):
         history = History(problem.space, callback, verbose)
+        if kept:
+            kept.inheritance = kept.inheritance or Inheritance()
         # Ctrl-C must reach an outer run, and must not end one rank alone.
-        result = run(problem, history, may_catch_interrupt=not (is_nested or problem.space.comm.distributed))
+        result = run(
+            problem,
+            history,
+            may_catch_interrupt=not (is_nested or problem.space.comm.distributed),
+            warm=kept and kept.inheritance,
+        )
         history.say(result.message)
         return result

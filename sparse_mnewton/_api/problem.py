@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -20,6 +21,7 @@ from .._problem.metric import read_metric
 from .._problem.objective import Objective
 from .arguments import check_callables, read_costs, read_solver, seed_value
 from .bounds import read_bounds
+from .warm_start import Kept
 
 
 @contextmanager
@@ -43,10 +45,14 @@ def open_problem(
     petsc_prefix: str,
     callback: Callable[..., Any] | None = None,
     costs: Any = None,
+    kept: Kept | None = None,
 ) -> Iterator[Problem]:
-    """Check the arguments, and evaluate f and g at the start. Bad input on one rank raises on all."""
+    """Check the arguments, and evaluate f and g at the start. Bad input on one rank raises on all.
+
+    `kept` is what earlier runs have set up. It is emptied unless it fits, and takes what this run sets up.
+    """
     args = args if isinstance(args, tuple) else (args,)
-    with open_space(comm) as space:
+    with open_space(comm, keeps_objects=kept is not None) as space:
         with space.comm.together():
             check_callables(fun, jac, true, approximate, callback)
             x, seed = start_vector(x0), seed_value(seed)
@@ -76,12 +82,15 @@ def open_problem(
             "bounds": bounds,
             "precond": precond,
             "near_nullspace": near_nullspace,
+            "hess_sparsity": true.sparsity,
+            "warm_start": kept,
         }
+        absent = {name: value is None for name, value in local.items()}
         space.comm.require_same(
             vars(options)
             | {"max_time": None, "linear_solver": linear_solver, "petsc_prefix": petsc_prefix}
             | {"costs": sorted(costs) if isinstance(costs, Mapping) else costs}
-            | {name: value is None for name, value in local.items()}
+            | absent
         )
         space.allocate(x.size, seed)
         if space.n == 0:
@@ -89,8 +98,25 @@ def open_problem(
         x = x if box is None else _confine(space, box, x, options)
         space.max_step = options.max_step
         space.clock.deadline = space.clock.started + options.max_time
+        kept = kept or Kept()
+        kept.keep_if_fitting(
+            (
+                x.size,
+                comm,
+                absent | {"bounds": None},
+                linear_solver,
+                petsc_prefix,
+                options.bounds_eigenvalues,
+            ),
+            space,
+        )
         if metric is not None:
-            space.metric = read_metric(metric, space, metric_inverse)
+            space.metric = kept.metric = read_metric(metric, space, metric_inverse, kept.metric)
+        if true.sparsity is not None:
+            from .._problem.sparsity import SparsityPattern
+
+            kept.sparsity = SparsityPattern(true.sparsity, space.n, kept.sparsity)
+            true = replace(true, sparsity=kept.sparsity)
 
         timings = Timings()
         objective = Objective(

@@ -85,7 +85,7 @@ class _Together:
 
 
 @contextmanager
-def open_space(comm: Any) -> Iterator[Space]:
+def open_space(comm: Any, keeps_objects: bool = False) -> Iterator[Space]:
     """The space for one call. NumPy's floating-point warnings are off inside: the stages test values."""
     space = Space()
     if comm is not None:
@@ -95,5 +95,5 @@ def open_space(comm: Any) -> Iterator[Space]:
             raise TypeError(f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not {comm!r}.")
         if comm.size > 1:
             space.comm = MpiCommunicator(comm, mpi, space.clock)
-    with closing(space), np.errstate(all="ignore"), freeing_petsc_objects():
+    with closing(space), np.errstate(all="ignore"), freeing_petsc_objects(keeps_objects):
         yield space

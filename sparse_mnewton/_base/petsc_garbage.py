@@ -24,8 +24,11 @@ _LEDGER: ContextVar[_Ledger] = ContextVar("petsc_ledger")
 
 
 @contextmanager
-def freeing_petsc_objects() -> Iterator[None]:
-    """Around a whole call. An exception may be one rank's alone, so then the next call has to collect."""
+def freeing_petsc_objects(keeps: bool = False) -> Iterator[None]:
+    """Around a whole call. An exception may be one rank's alone, so then the next call has to collect.
+
+    If it `keeps` objects, those that are still referred to outlast the call, as for a `WarmStart`.
+    """
     ledger, in_step = _Ledger(), False
     token = _LEDGER.set(ledger)
     try:
@@ -33,7 +36,7 @@ def freeing_petsc_objects() -> Iterator[None]:
         in_step = True
     finally:
         _LEDGER.reset(token)
-        for handle in ledger.handles:
+        for handle in () if keeps else ledger.handles:
             _drop(handle())
         for comm in ledger.comms.values():
             if in_step or comm.size == 1:

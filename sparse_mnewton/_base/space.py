@@ -29,6 +29,7 @@ class Metric:
     solve: LinearMap
     matrix: Any  # CSR, a PETSc Mat, or None when only products exist
     diagonal: Vector | None = None  # if that is all of it
+    is_factorised: bool = False  # `solve` then depends on no run's space
 
 
 class Space:

@@ -145,7 +145,9 @@ class AmgSolver(LinearSolver):
     def certify(self, system: System, effort: int) -> Solution:
         system.require_positive_diagonal()
         try:
-            return probe(system, self._cycle(system), effort)[0]
+            before, solution = system.hessian.count, probe(system, self._cycle(system), effort)[0]
         except BadPreconditioner:
             self.close()
             return probe(system, None, effort)[0]
+        self._reuse.served(system.hessian.count - before, max(solution.residual, ROUNDING))
+        return solution

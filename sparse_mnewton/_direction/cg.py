@@ -164,6 +164,14 @@ class ConjugateGradients:
         return Solution(self.x, self.residual, spectrum, self._cut, self.finished)
 
 
+def solved(
+    system: System, b: Vector, wanted: SolveTolerances, precondition: LinearMap, limit: int
+) -> Solution:
+    cg = ConjugateGradients(system, b, wanted, precondition)
+    cg.run(limit)
+    return cg.solution()
+
+
 def probe(system: System, precondition: LinearMap | None, effort: int) -> tuple[Solution, bool]:
     """Look for negative curvature by solving with a standard normal right-hand side b.
 

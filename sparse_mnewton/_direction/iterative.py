@@ -43,7 +43,7 @@ class CgSolver(LinearSolver):
     name = "cg"
 
     def __init__(self, precond: UserPreconditioner | None = None) -> None:
-        self._precond, self._patience, self._prefers_diagonal = precond, _PATIENCE, False
+        self.precond, self._patience, self._prefers_diagonal = precond, _PATIENCE, False
 
     def solve(
         self, system: System, b: Vector, wanted: SolveTolerances, maxiter: float = math.inf
@@ -76,9 +76,9 @@ class CgSolver(LinearSolver):
 
     def certify(self, system: System, effort: int) -> Solution:
         def run(precondition: LinearMap | None, is_users: bool) -> Solution:
-            if not (is_users and precondition and self._precond):
+            if not (is_users and precondition and self.precond):
                 return probe(system, precondition, effort)[0]
-            return probe_with_foreign(system, precondition, effort, self._precond.is_factory)
+            return probe_with_foreign(system, precondition, effort, self.precond.is_factory)
 
         return self._preconditioned(system, run, 0.0)
 
@@ -92,13 +92,13 @@ class CgSolver(LinearSolver):
         except BadPreconditioner:
             pass
         try:
-            if self._precond is None:
+            if self.precond is None:
                 return run(jacobi(system, least), False)
-            return run(self._precond.at(system.x, system.shift), True)
+            return run(self.precond.at(system.x, system.shift), True)
         except BadPreconditioner:
-            if self._precond is None:
+            if self.precond is None:
                 return run(None, False)
-        if self._precond.is_factory:  # the inverse of an indefinite system is not the user's fault
+        if self.precond.is_factory:  # the inverse of an indefinite system is not the user's fault
             probe(system, None, iteration_limit(system.space.n))
         raise ValueError(
             "precond is not positive definite: it is singular or indefinite, or gave non-finite values. "

@@ -20,6 +20,7 @@ from .superlu import SuperLuSolver
 from .system import LinearSolver, Tally
 
 _THREADED_BLAS = 5000  # unknowns, from which OpenBLAS may start its threads for vector work
+_CHANGED = 0.2  # A pattern that gains or loses this share of its entries is another problem's.
 
 
 @dataclass(frozen=True)
@@ -39,12 +40,20 @@ class SolverChoice:
 class DirectionStage:
     """The linear solvers of a run, with their analyses, factors and hierarchies."""
 
-    def __init__(self, choice: SolverChoice, space: Space) -> None:
-        self._choice, self._space, self.tally = choice, space, Tally()
-        self.precond = None if choice.precond is None else UserPreconditioner(choice.precond, space)
+    def __init__(self) -> None:
         self._solvers: dict[str, LinearSolver] = {}  # by the form of the Hessian
         self._last: LinearSolver | None = None
+        self._entries: dict[str, int] = {}  # of the Hessian that each solver was made for
+
+    def open(self, choice: SolverChoice, space: Space) -> None:
+        """Begin a run. Any solvers at hand are from the last run, which made the same choice."""
+        self._choice, self._space, self.tally = choice, space, Tally()
+        self.precond = None if choice.precond is None else UserPreconditioner(choice.precond, space)
+        self._met: set[str] = set()  # the forms that this run has seen
         self._resources = ExitStack()
+        for solver in self._solvers.values():
+            if isinstance(solver, CgSolver):
+                solver.precond = self.precond
 
     @property
     def name(self) -> str | None:
@@ -60,18 +69,38 @@ class DirectionStage:
         """The solver sees H here before the eigen stage does, and may make a small one dense."""
         space = self._space
         form = "products" if H.matrix is None else "petsc" if is_petsc(H.matrix) else "entries"
-        if form not in self._solvers:
-            self._solvers[form] = _make_solver(self._choice, self.precond, H, space)
-            self._resources.callback(self._solvers[form].close)
-            matrices = (H.matrix, space.metric.matrix if space.metric else None)
-            if any(map(sparse.issparse, matrices)) and space.n >= _THREADED_BLAS:
-                self._resources.enter_context(single_blas_thread)
+        if form not in self._met:
+            self._met.add(form)
+            self._meet(form, H)
         self._last = self._solvers[form]
         self._last.prepare(H, space)
         return self._last
 
-    def close(self) -> None:
-        self._resources.close()
+    def _meet(self, form: str, H: Operator) -> None:
+        """The first Hessian of a form shows whether the last run's choices can still be good ones."""
+        space, entries, known = self._space, H.entries, self._entries.get(form)
+        if known is None or abs(entries - known) > _CHANGED * known:
+            self._drop(
+                *([form] if self._choice.two_hessians else self._solvers.keys() - (self._met - {form}))
+            )
+            self._solvers[form], self._entries[form] = (
+                _make_solver(self._choice, self.precond, H, space),
+                entries,
+            )
+        matrices = (H.matrix, space.metric.matrix if space.metric else None)
+        if any(map(sparse.issparse, matrices)) and space.n >= _THREADED_BLAS:
+            self._resources.enter_context(single_blas_thread)
+
+    def _drop(self, *forms: str) -> None:
+        for form in sorted(self._solvers.keys() & forms):
+            del self._entries[form]
+            self._solvers.pop(form).close()
+
+    def close(self, keeps_solvers: bool = False) -> None:
+        with self._resources:
+            self.precond = None
+            if not keeps_solvers:
+                self._drop(*self._solvers)
 
 
 def _make_solver(

@@ -14,6 +14,7 @@ from .stopping.sizes import Sizes
 from .workspace import Workspace
 
 _SHRUNK = 1e-4  # An x that has shrunk to this fraction of the start's size seldom stops short of zero.
+_MATTERED = 1e6  # An unknown had an effect at the start if that was this multiple of the rounding of f.
 _HALVINGS = 100  # This many come back from beyond the horizon.
 
 
@@ -46,7 +47,7 @@ def off_plateau(problem: Problem, workspace: Workspace, point: Point) -> tuple[D
     """
     space, start, kept = problem.space, problem.start, point.x
     back, rounding = start.x - point.x, FLAT * abs(point.f)
-    flat = (abs(point.g * back) <= rounding) & (start.g != 0) & (back != 0)
+    flat = (abs(point.g * back) <= rounding) & (abs(start.g * back) > _MATTERED * rounding)
     if not space.anywhere(flat := flat & (abs(back) <= problem.options.max_step)):
         return None
     H = workspace.last_hessian or workspace.hessian(point, problem.first)

@@ -39,13 +39,17 @@ class Lbfgs:
         """Start afresh. An inverse that is trusted is of the Hessian itself, and so needs no multiple."""
         self.pairs.clear()
         self._scales.clear()
-        self.trusts_inverse = trusts_inverse
+        self.trusts_inverse, self._is_calibrated = trusts_inverse, False
         self._diagonal: Vector | float = 1.0
         self._roots: Vector | None = (
             None  # These scale an inverse from both sides, if it has missed a scaling.
         )
         # This is the last vector q that the inverse P was applied to, with qᵀPq.
         self._last: tuple[Vector, float] | None = None
+
+    def move_to(self, space: Space) -> None:
+        """Serve another run, whose space has the same size."""
+        self._space = self.pairs.space = space
 
     def copy(self) -> "Lbfgs":
         """A matrix whose learning leaves this one as it is."""
@@ -89,9 +93,27 @@ class Lbfgs:
             self._scales.clear()
         return True
 
+    def calibrate(self, H: LinearMap, inverse: LinearMap | None, space: Space) -> None:
+        """Fit the matrix of the last run to a new H, such as one with another weight of regularisation.
+
+        The pairs are condensed, and one product outside their span gives the scale of the first matrix. That
+        matrix then stays as it is, because the pairs hold only what it misses.
+        """
+        self.pairs.condense(partial(self.first, inverse=inverse, space=self._space))
+        z = space.mass(space.random()) if inverse else space.random() / self._diagonal**0.5
+        v = space.confine(self.solve(z, inverse, space) - self.pairs.along_steps(z))
+        zv, vHv = space.dots((z, v), (v, H(v)))
+        self._last = None
+        if not (zv > 0 and 0 < vHv < math.inf):
+            self.forget()
+        elif inverse:
+            self._scales = deque([zv / vHv * max(self._scales, default=1.0)], self.pairs.capacity)
+        else:
+            self._diagonal, self._is_calibrated = zv / vHv * self._diagonal, True
+
     def learn(self, s: Vector, y: Vector, inverse: LinearMap | None) -> None:
         """Learn from a step s and the change y in the gradient."""
-        if not (sy := self.pairs.add(s, y)):
+        if not (sy := self.pairs.add(s, y)) or self._is_calibrated:
             return
         if inverse is None:
             self._learn_diagonal(s, y, sy)

@@ -9,22 +9,28 @@ from .problem import Problem
 from .result import Result, activity
 from .state import State
 from .step import initial_state, step
+from .warm import Inheritance
 from .workspace import Workspace
 
 _BAD_APPROXIMATION = " The approximate Hessian has negative curvature, but must be positive semidefinite."
 
 
-def run(problem: Problem, history: History, may_catch_interrupt: bool) -> Result:
+def run(
+    problem: Problem, history: History, may_catch_interrupt: bool, warm: Inheritance | None = None
+) -> Result:
     """A limit may end the run from inside a step. Any other exception propagates, with the result so far."""
     state = None
-    with closing(Workspace(problem)) as workspace:
+    with closing(warm.workspace_for(problem) if warm else Workspace(problem)) as workspace:
         try:
             history.start(problem.start)
             state = initial_state(problem, workspace)
+            state = warm.warmed(problem, workspace, state) if warm else state
             while state.stop is None:
                 state = step(problem, workspace, state)
                 if state.row and state.nit > len(history.rows):
                     history.record(state.point, state.row, problem.products)
+            if warm:
+                warm.learn(problem, workspace, state, state.stop.status)
             return _result(problem, workspace, history, state, state.stop)
         except Stop as stop:
             # The traceback would keep the factor alive until the garbage collector runs.

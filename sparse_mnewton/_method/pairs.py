@@ -10,6 +10,8 @@ from .._base.space import Space
 from .._base.types import EPS, LinearMap, Vector
 
 _LEAST_CURVATURE = EPS**16  # Scaling a pair with a smaller sᵀy could overflow.
+_INDEPENDENT = EPS**0.5  # A combination of pairs with less than this squared length is mostly rounding.
+_USEFUL = 0.3  # A direction is worth a pair if it changes the inverse by a factor with this logarithm.
 
 
 class Pairs:
@@ -19,7 +21,7 @@ class Pairs:
     """
 
     def __init__(self, space: Space, capacity: int) -> None:
-        self._space, self.capacity = space, capacity
+        self.space, self.capacity = space, capacity
         self._S, self._Y = np.empty((capacity, space.size)), np.empty((capacity, space.size))
         self._rows = np.empty(0, dtype=int)  # These index S and Y, from the oldest pair to the newest.
         self._R = np.zeros((capacity, capacity))  # This holds sᵢᵀyⱼ for i ≤ j, in that order.
@@ -44,7 +46,7 @@ class Pairs:
 
     def add(self, s: Vector, y: Vector) -> float:
         """Keep the pair in place of the oldest, and return sᵀy. Without positive curvature, return 0."""
-        sy = self._space.dot(s, y)
+        sy = self.space.dot(s, y)
         if not _LEAST_CURVATURE < sy < math.inf:
             return 0.0
         if self._is_borrowed:
@@ -78,9 +80,42 @@ class Pairs:
         )
         return z
 
+    def condense(self, first: LinearMap) -> None:
+        """Replace the pairs by the eigenvectors in which the updated inverse differs from the `first` one.
+
+        Old pairs hold the stiffest directions, since later steps have had no need to explore those, and so
+        dropping the oldest would lose the most. After this, the least useful pair is the oldest, and the
+        pairs are conjugate. The eigenvectors are those of the Rayleigh–Ritz method on the span of the y.
+        """
+        m, Y = len(self), self._Y
+        before = np.array([self._products(Y, first(Y[row])) for row in self._rows])
+        alpha = dtrtrs(self._R[:m, :m], np.array([self._products(self._S, Y[row]) for row in self._rows]).T)[
+            0
+        ]
+        after = (np.eye(m) - alpha).T @ before @ (np.eye(m) - alpha) + alpha.T @ alpha
+        if not (np.isfinite(after).all() and (after.diagonal() > 0).all()):
+            return self.clear()
+        unit = after.diagonal() ** -0.5
+        sizes, axes = np.linalg.eigh(unit * after * unit[:, None])
+        basis = (unit[:, None] * axes / np.sqrt(abs(sizes)))[:, sizes > _INDEPENDENT * sizes[-1]]
+        ratios, axes = np.linalg.eigh(basis.T @ before @ basis)
+        gain = np.where(ratios > 0, abs(np.log(abs(ratios))), 0.0)
+        kept = [
+            (ratios[i], self._combination(Y, basis @ axes[:, i]))
+            for i in np.argsort(gain)
+            if gain[i] > _USEFUL
+        ]
+        self.clear()
+        for ratio, y in kept:
+            self.add(first(y) / ratio, y)
+
+    def along_steps(self, b: Vector) -> Vector:
+        """For conjugate pairs, the part of the updated inverse times b that lies along their steps."""
+        return self._combination(self._S, self._products(self._S, b))
+
     def _products(self, vectors: Vector, v: Vector) -> Vector:
         local = (vectors[: len(self)] @ v)[self._rows]
-        return np.array(self._space.comm.sum(*local)) if self._space.comm.distributed else local
+        return np.array(self.space.comm.sum(*local)) if self.space.comm.distributed else local
 
     def _combination(self, vectors: Vector, weights: Vector) -> Vector:
         stored = np.empty(len(self))

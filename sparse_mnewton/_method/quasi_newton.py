@@ -47,6 +47,7 @@ def learn(problem: Problem, workspace: Workspace, state: State, direction: Direc
     """Give the L-BFGS matrix the pair of a step from the state's point. A new factor ends the old pairs."""
     space, p, memory, old, new = problem.space, problem.parameters, state.memory, state.point, trial.point
     assert new is not None
+    workspace.memory = memory
     if problem.options.bounds_eigenvalues:
         return
     if direction.kind != QUASI_NEWTON and (workspace.linear.factored or state.progress.idle):

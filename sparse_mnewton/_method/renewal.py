@@ -75,3 +75,17 @@ class Renewal:
     @property
     def _is_window_full(self) -> bool:
         return self.now.spent - self.review.spent >= self.window
+
+
+@dataclass(frozen=True)
+class Upkeep:
+    """The same rule over a sequence of runs that share a factor, with a whole run in place of a window."""
+
+    spent: float = 0.0  # The factor and the runs since it was made have cost this much.
+    runs: int = 0
+    is_due: bool = False
+
+    def after(self, cost: float) -> "Upkeep":
+        """One more run has had that cost."""
+        spent, runs = self.spent + cost, self.runs + 1
+        return Upkeep(spent, runs, cost > spent / runs)

@@ -31,9 +31,12 @@ def initial_state(problem: Problem, workspace: Workspace) -> State:
     # This finds the form of the Hessian, any fault in an approximate one, and the Dirichlet rows, whose
     # unknowns a preconditioner would otherwise move.
     may_leak = (workspace.linear.precond or space.metric) and space.anywhere(start.g == 0)
-    if not source.is_matrix_free or problem.approximate or may_leak:
+    if not workspace.linear.factored and (not source.is_matrix_free or problem.approximate or may_leak):
         workspace.hessian(start, source)
-    memory = Lbfgs(space, workspace.costs.point, p)
+    elif workspace.memory:
+        source.suspect_dirichlet_rows(start)
+    memory = workspace.memory = workspace.memory or Lbfgs(space, workspace.costs.point, p)
+    memory.move_to(space)
     price = (
         min(p.hard, 2 * (space.n + p.least_pairs)) * workspace.costs.iteration
     )  # n products give H itself.
@@ -110,7 +113,7 @@ def _search(problem: Problem, workspace: Workspace, state: State, direction: Dir
     """An L-BFGS step from an unshifted factor gets one trial. If that fails, a new Hessian is better."""
     search = LineSearch(problem, state.point, direction, state.radius, state.noise)
     with problem.timings.stage("line_search"):
-        if direction.kind != QUASI_NEWTON or not state.memory.trusts_inverse:
+        if direction.kind != QUASI_NEWTON or not (state.memory.trusts_inverse and state.newton.steps):
             return search.run()
         return (
             search.run(trials=1) if direction.size <= problem.parameters.overlong * state.radius else Trial()
@@ -120,6 +123,8 @@ def _search(problem: Problem, workspace: Workspace, state: State, direction: Dir
 def _may_be_restart(problem: Problem, state: State, direction: Direction, trial: Trial) -> bool:
     """A start that seems stationary may be an earlier answer, which only a Newton step can tell."""
     if state.nit or state.iteration or direction.kind != QUASI_NEWTON or trial.point is None:
+        return False
+    if state.memory.trusts_inverse:
         return False
     is_short = trial.alpha * direction.size < RESTART * problem.options.xtol * problem.start_size
     fall = state.point.f - trial.point.f

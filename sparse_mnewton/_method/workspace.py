@@ -9,25 +9,37 @@ from .._direction.stage import DirectionStage
 from .._eigen.stage import EigenStage
 from .._problem.hessian import Hessians
 from .._problem.objective import Point
+from .lbfgs import Lbfgs
 from .problem import Problem
 
 _BEYOND_ROUNDING = 1e-6  # Rounding does not explain negative curvature beyond this fraction of ‖H‖.
 
 
 class Workspace:
-    def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self.linear, self.eigen = DirectionStage(problem.solver, problem.space), EigenStage()
+    def __init__(self, problem: Problem, lasts: bool = False) -> None:
+        """One that `lasts` is opened again by the next run of a sequence."""
+        self.lasts = lasts
+        self.spares_factor = False  # The stopping test may use the last factor, in place of a new one.
+        self.linear, self.eigen = DirectionStage(), EigenStage()
         self.scaling: Vector | None = None  # This equilibrates the last Hessian, once rows have differed.
         self.is_singular = False  # A factorisation has failed, perhaps by rounding alone.
         self.was_hard = True  # The last solve took many products, or there has been none.
         self.looks = 0  # This counts the times that the rows of products might have been measured.
+        self.memory: Lbfgs | None = None  # Of the run's L-BFGS matrix and the test's, this has learned last.
+        self._last: tuple[Point, Hessians, Operator] | None = None
+        self.reopen(problem)
+
+    def reopen(self, problem: Problem) -> None:
+        """Begin a run."""
+        self.problem = problem
+        self.linear.open(problem.solver, problem.space)
         self._counts = 0, 0, 0, 0.0
+        self.total_cost = 0.0
         # These are Rayleigh quotients of the last Hessian, or curvatures along the last steps.
         self.extremes = math.nan, math.nan
-        self.costs = self._costs_of(None, problem.first)
+        if not self.linear.factored:
+            self.costs = self._costs_of(None, problem.first)
         self._given: LinearMap | None = None
-        self._last: tuple[Point, Hessians, Operator] | None = None
 
     def hessian(self, point: Point, source: Hessians, x: Vector | None = None) -> Operator:
         """The Hessian at the point, or at an x within rounding of it. Only the last one is kept."""
@@ -66,7 +78,9 @@ class Workspace:
         values, products, hessians, solvers = (
             now - then for now, then in zip(self._counts, before, strict=True)
         )
-        return values * costs.point + products * costs.iteration + hessians * costs.hessian + solvers
+        cost = values * costs.point + products * costs.iteration + hessians * costs.hessian + solvers
+        self.total_cost += cost
+        return cost
 
     def price_of_hessian(self, renewal: float) -> float:
         """The part of the cost of a renewal that L-BFGS steps can save.
@@ -95,5 +109,7 @@ class Workspace:
         self._given = precond.at(x, shift) if precond else metric.solve if metric else None
 
     def close(self) -> None:
-        self._last = None
-        self.linear.close()
+        """End a run, and let go of the user's functions."""
+        self._last = self._given = None
+        self.linear.close(keeps_solvers=self.lasts)
+        del self.problem

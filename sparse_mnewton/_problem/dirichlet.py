@@ -4,7 +4,7 @@ import numpy as np
 
 from .._base.operator import Operator
 from .._base.space import Space
-from .._base.types import EPS, Mask
+from .._base.types import EPS, Mask, Vector
 from .objective import Objective, Point
 
 _NUDGE = EPS**0.5  # of x: it changes any gradient that is not zeroed, and stays inside any domain
@@ -38,8 +38,21 @@ class DirichletRows:
         is_identity, is_empty = (image == diagonal * v) & (diagonal > 0), image == 0
         # A row also vanishes at an isolated point, as that of x⁴ at zero. Its gradient does not stay zero.
         if is_first and (self._is_approximate or space.anywhere(found & is_empty)):
-            sizes = np.where(point.x == 0, space.max_abs(point.x) or 1.0, point.x)
-            self._zeroed = self._objective.change(point, _NUDGE * sizes * v) == 0
+            self._zeroed = self._unchanged(point, v)
         found &= is_identity | (self._zeroed & (is_empty | self._is_approximate))
         if space.anywhere(found):
             self.held = found
+
+    def suspect(self, point: Point) -> None:
+        """Until the first Hessian shows their rows, hold the unknowns whose gradient is zero and stays so."""
+        space, found = self._space, point.g == 0
+        if self._is_first and space.anywhere(
+            found := found if space.box is None else found & ~space.box.fixed
+        ):
+            found &= self._unchanged(point, space.rng.uniform(1, 2, space.size))
+            self.held = found if space.anywhere(found) else None
+
+    def _unchanged(self, point: Point, v: Vector) -> Mask:
+        """The unknowns whose gradient ignores a slight move along v."""
+        sizes = np.where(point.x == 0, self._space.max_abs(point.x) or 1.0, point.x)
+        return self._objective.change(point, _NUDGE * sizes * v) == 0

@@ -33,7 +33,7 @@ class Source:
 
     hess: Callable[..., Any] | None
     hessp: Callable[..., Any] | None
-    sparsity: Any = None
+    sparsity: Any = None  # This is as the user gave it, and then a SparsityPattern.
     suffix: str = ""
 
     @property
@@ -51,11 +51,7 @@ class Hessians:
         self._args, self._space, self.is_given = args, space, source.is_given
         self._name = ("hess" if source.hess else "hessp") + source.suffix
         self._reader = OperatorReader(space, f"The Hessian from {self._name}", dense, self._meter)
-        self._sparsity = None
-        if source.sparsity is not None:
-            from .sparsity import SparsityPattern
-
-            self._sparsity = SparsityPattern(source.sparsity, space.n)
+        self._sparsity = source.sparsity
         self._is_approximate, self._movable = bool(source.suffix), None
         self._dirichlet = DirichletRows(space, objective, self._is_approximate)
         if space.box is not None and space.anywhere(space.box.fixed):
@@ -77,6 +73,9 @@ class Hessians:
     def held(self) -> Mask | None:
         """The unknowns that the last Hessian's rows have fixed."""
         return self._dirichlet.held
+
+    def suspect_dirichlet_rows(self, start: Point) -> None:
+        self._dirichlet.suspect(start)
 
     def release(self) -> None:
         """Let go of the last Hessian."""

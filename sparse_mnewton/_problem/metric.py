@@ -30,7 +30,8 @@ _INVERSE_ERROR = 0.1  # allows a loose iterative solver, and catches M itself or
 _FLOPS_PER_ENTRY = 2e4  # of M. A dearer factor loses to CG, which solves a mass matrix in a few dozen steps.
 
 
-def read_metric(value: Any, space: Space, inverse: Any = None) -> Metric:
+def read_metric(value: Any, space: Space, inverse: Any = None, last: Metric | None = None) -> Metric:
+    """The `last` run's metric lends its factor, if it has the same entries."""
     with space.comm.together():
         if not is_petsc(value):
             value = as_operator(value, space.shape, "metric")
@@ -38,15 +39,18 @@ def read_metric(value: Any, space: Space, inverse: Any = None) -> Metric:
                 value = sparse.csr_array(value, copy=True)
     try:
         M = OperatorReader(space, "metric").read(value)
-        if inverse is None:
-            solve = _inverse(System(space.euclidean(), M, 0.0, np.empty(0)))
-        else:
+        system, factor = System(space.euclidean(), M, 0.0, np.empty(0)), None
+        if inverse is not None:
             solve = _given_inverse(M, as_map(inverse, space, "metric_inverse"), space)
+        elif last and last.is_factorised and sparse.issparse(M.matrix) and not (M.matrix != last.matrix).nnz:
+            return last
+        else:
+            solve = (factor := _direct_inverse(system)) or _iterative_inverse(system)
     except (Indefinite, BadPreconditioner, Stop) as error:
         if isinstance(error, Stop) and error.status is Status.TIME_LIMIT:
             raise ValueError(_TOO_SLOW) from None
         raise _not_spd() from None
-    return Metric(lambda v: M(v).copy(), solve, M.matrix)
+    return Metric(lambda v: M(v).copy(), solve, M.matrix, is_factorised=factor is not None)
 
 
 def _given_inverse(M: Operator, solve: LinearMap, space: Space) -> LinearMap:
@@ -65,21 +69,26 @@ def _given_inverse(M: Operator, solve: LinearMap, space: Space) -> LinearMap:
     return solve
 
 
-def _inverse(system: System) -> LinearMap:
-    space, matrix = system.space, system.hessian.matrix
-    precondition: LinearMap | None = None
-    if matrix is not None:
-        diagonal = system.hessian.diagonal
-        if space.comm.any(not ((diagonal > 0) & (diagonal < math.inf)).all()):
-            raise Indefinite()
-        precondition = partial(np.multiply, 1 / diagonal)
-    if sparse.issparse(matrix):
-        if not np.isfinite(matrix.data).all():
-            raise Indefinite()
-        if matrix.nnz == space.n and precondition:
-            return precondition
-        if factor := _factor(system):
-            return factor
+def _jacobi(system: System) -> LinearMap | None:
+    if system.hessian.matrix is None:
+        return None
+    diagonal = system.hessian.diagonal
+    if system.space.comm.any(not ((diagonal > 0) & (diagonal < math.inf)).all()):
+        raise Indefinite()
+    return partial(np.multiply, 1 / diagonal)
+
+
+def _direct_inverse(system: System) -> LinearMap | None:
+    if not sparse.issparse(matrix := system.hessian.matrix):
+        return None
+    if not np.isfinite(matrix.data).all():
+        raise Indefinite()
+    jacobi = _jacobi(system)
+    return jacobi if matrix.nnz == system.space.n else _factor(system)
+
+
+def _iterative_inverse(system: System) -> LinearMap:
+    space, matrix, precondition = system.space, system.hessian.matrix, _jacobi(system)
     limit = iteration_limit(space.n)
 
     def run(cg: ConjugateGradients) -> bool:

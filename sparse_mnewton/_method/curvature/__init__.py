@@ -16,6 +16,7 @@ __all__ = ["Certificate", "Curvature", "curvature_of"]
 
 def curvature_of(workspace: Workspace, H: Operator, x: Vector, memory: Lbfgs) -> Curvature:
     """H was evaluated at x. The run's `memory` may precondition the solves, and learns from them."""
+    workspace.memory = memory
     with workspace.problem.timings.stage("hessian"):
         workspace.linear.solver_for(H)  # It may build a small matrix from products.
     return (Products if H.matrix is None else Entries)(workspace, H, x, memory)

@@ -40,6 +40,7 @@ class Curvature(ABC):
         self.H, self.space = H, self._problem.space.on_face(H.free)
         self._solver = workspace.linear.solver_for(H)
         self.mode: Pair | None = None  # This is the direction of least curvature that is known.
+        self.is_for_test = False
         self._highest = math.nan
         self._is_equilibrated = False
         self._is_solved = False  # The solver's factor or hierarchy, if it has one, is of this Hessian.
@@ -54,6 +55,7 @@ class Curvature(ABC):
         for diagonal in (self.H.added, added):
             H = H if diagonal is None else plus_diagonal(H, diagonal)
         other = type(self)(self._workspace, H, self._x, self._memory)
+        other.is_for_test = self.is_for_test
         if keeps_scaling:
             other.space, other._highest, other._is_equilibrated = (
                 self.space.on_face(H.free),

@@ -1,19 +1,23 @@
 """A Hessian whose entries are known: a sparse or dense matrix, or a PETSc Mat."""
 
 import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from ..._base.derived import plus_diagonal
-from ..._base.types import ROUNDING, TIGHT, Mask, Vector
-from ..._direction.system import Solution, SolveTolerances
+from ..._base.types import ROUNDING, TIGHT, LinearMap, Mask, Vector
+from ..._direction.cg import SLACK, BadPreconditioner, probe, solved
+from ..._direction.system import Solution, SolveTolerances, System
 from ..._problem.scaling import equilibrating_diagonal
 from .base import CLEAR_OF_SHIFT, Certificate, Curvature
 from .dominance import dominant_vector
 
 _AMPLE = 1e-6  # A lower bound on λmin of this fraction of ‖H‖ is not worth improving.
+_PATIENCE = 2  # CG gives up once it has cost this many factorisations, as all its work is then lost.
 
 
 class Entries(Curvature):
@@ -109,4 +113,26 @@ class Entries(Curvature):
                 plus_diagonal(self.H, ROUNDING * sizes), product=self.H
             )  # Products cannot tell.
             system = replace(system, hessian=floored)
-        return self._solver.solve(system, b, wanted)
+        solution = self._by_kept_factor(system, partial(solved, system, b, wanted))
+        return solution or self._solver.solve(system, b, wanted)
+
+    def _certify(self, shift: float, effort: int) -> Solution | None:
+        system = self._system(shift)
+        solution = self._by_kept_factor(system, lambda inverse, limit: probe(system, inverse, limit)[0])
+        return solution or super()._certify(shift, effort)
+
+    def _by_kept_factor(self, system: System, cg: Callable[[LinearMap, int], Solution]) -> Solution | None:
+        """In a sequence of runs, the test does without a new factor while the last is a good preconditioner."""
+        workspace, solver, before = self._workspace, self._solver, self.H.count
+        if not (self.is_for_test and workspace.lasts and solver.inverse and solver.setup_cost):
+            return None
+        limit = int(_PATIENCE * solver.setup_cost / (solver.inverse_cost + system.costs.iteration))
+        if workspace.spares_factor and limit > SLACK:
+            with suppress(BadPreconditioner):
+                solution = cg(partial(self._memory.solve, inverse=solver.inverse, space=self.space), limit)
+                system.tally.cost += (self.H.count - before) * solver.inverse_cost
+                if solution.finished:
+                    return solution
+        workspace.spares_factor = False
+        self._memory.forget(trusts_inverse=True)  # Its pairs would not fit the new factor.
+        return None

@@ -52,6 +52,7 @@ def curvature_at(workspace: Workspace, point: Point, source: Hessians, memory: L
             nudge[point.x == space.box.upper] *= -1
         x = space.moved(point.x, nudge)
     curvature = curvature_of(workspace, workspace.hessian(point, source, x), point.x, memory)
+    curvature.is_for_test = True
     curvature.equilibrate(thorough=True)
     return curvature
 

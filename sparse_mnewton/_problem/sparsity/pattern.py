@@ -1,5 +1,7 @@
 """The `hess_sparsity` argument, and the Hessian read off one product per colour."""
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -12,12 +14,14 @@ class SparsityPattern:
     """Where the entries of an n × n Hessian may be.
 
     `pattern` is sparse (every stored entry counts, even a zero) or dense (the nonzeros count), and
-    holds one triangle or both. The diagonal is always included.
+    holds one triangle or both. The diagonal is always included. The `last` one lends its colours if it fits.
     """
 
-    def __init__(self, pattern: object, n: int) -> None:
+    def __init__(self, pattern: object, n: int, last: "SparsityPattern | None" = None) -> None:
         self._structure = structure = _symmetric_structure(pattern, n)
-        self._colour = star_colouring(structure)
+        self._colour: Any = (
+            last._colour if last and not (last._structure != structure).nnz else star_colouring(structure)
+        )
         self.colours = int(self._colour.max()) + 1
 
         # Entries (i, j) and (j, i) are both read in the row of higher colour, from the lower's product.
