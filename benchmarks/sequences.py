@@ -1,6 +1,6 @@
 """Sequences of related solves, with and without a `WarmStart`.
 
-With a sparse Hessian, the cost is CPU time on one thread, over that of plain Newton with one CHOLMOD analysis.
+With a sparse Hessian, the cost is CPU time on one thread, over plain Newton's with one CHOLMOD analysis.
 From products, it is PDE solves along a path of ten weights, over those of ten runs from the problem's start.
 The last column is the cost of a run in five pieces, through a checkpoint, over that of one.
 """
@@ -65,7 +65,7 @@ def plain_newton(sequence: Sequence, gtol: float) -> Array:
     """Newton's method with halving, and with a doubling shift where needed. It does not test curvature."""
     from sksparse import cholmod
 
-    x, factor, pattern = sequence.base.x0, None, None
+    x, factor, pattern = sequence.base.x0, None, np.empty(0)
     for k in range(sequence.count):
         p = sequence.at(k, x)
         assert p.hess is not None

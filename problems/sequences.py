@@ -59,7 +59,7 @@ def _with_penalty(
     return Problem(
         base.name,
         start,
-        lambda x: base.fun(x) + weight * ((x - centre) @ apply(x - centre)) / 2,
+        lambda x: base.fun(x) + weight * float((x - centre) @ apply(x - centre)) / 2,
         lambda x: base.jac(x) + weight * apply(x - centre),
         lambda x, v: base.hessp(x, v) + weight * apply(v),
         (lambda x: hess(x) + matrix) if hess and form is None else None,

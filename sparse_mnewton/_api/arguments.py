@@ -3,7 +3,9 @@
 import math
 import numbers
 import operator
+import os
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -94,6 +96,13 @@ def read_solver(
     if not isinstance(petsc_prefix, str):
         raise TypeError(f"petsc_prefix must be a string, not {petsc_prefix!r}.")
     return SolverChoice(name, precond, _modes(near_nullspace, size), petsc_prefix, two_hessians)
+
+
+def read_path(checkpoint: Any) -> Path | None:
+    """It is resolved at once, since the user's functions may change the working directory."""
+    if not isinstance(checkpoint, str | os.PathLike | None):
+        raise TypeError(f"checkpoint must be the path of a file, not {checkpoint!r}.")
+    return None if checkpoint is None else Path(os.fsdecode(checkpoint)).expanduser().resolve()
 
 
 def check_callables(fun: Any, jac: Any, true: Source, approximate: Source, callback: Any) -> None:

@@ -1,12 +1,13 @@
 """The public `minimize`."""
 
+import os
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from .._base.space import RUNNING
 from .._method.options import Options
 from .._problem.hessian import Source
-from .arguments import read_options
+from .arguments import read_options, read_path
 from .warm_start import WarmStart, borrowed
 
 if TYPE_CHECKING:
@@ -45,6 +46,7 @@ def minimize(
     callback: Callable[..., Any] | None = None,
     verbose: bool = False,
     warm_start: WarmStart | None = None,
+    checkpoint: "str | os.PathLike[str] | None" = None,
     seed: int | None = 0,
     comm: Any = None,
     petsc_prefix: str = "mnewton_",
@@ -128,6 +130,12 @@ def minimize(
         StopIteration.
     verbose : bool
         Print a row for each iteration. The logger ``"sparse_mnewton"`` gets the same rows at level INFO.
+        A long iteration also shows a line every few seconds.
+    warm_start : WarmStart, optional
+        Holds what the runs that are given it have learned, which makes a sequence of related solves faster.
+    checkpoint : path, optional
+        A file in which the run is saved as it goes, at its end, and on SIGTERM. If the file exists, the run
+        goes on from there. The limits then apply to each call, while the result counts all of them.
     seed : int or None
         For the random vectors. The same input and seed give the same run.
     comm : mpi4py communicator, optional
@@ -144,7 +152,8 @@ def minimize(
         (products); ``factorizations`` of the modified Hessian, of which ``failed_factorizations`` found it
         indefinite; ``lambda_min`` and ``lambda_max`` (estimates from inside the last Hessian's spectrum);
         ``linear_solver`` (the last used); ``timings`` (seconds by stage); and ``history``, a dict for each
-        iteration, with ``fun`` and ``gnorm`` after the step and the ``kind gamma shift step lambda_min
+        iteration, with ``fun`` and ``gnorm`` after the step, the ``evaluations`` (as `max_evaluations` counts
+        them) and ``seconds`` so far, and the ``kind gamma shift step lambda_min
         lambda_max linear_solver`` of the step that made it.
         With `bounds`, also ``active_mask`` (−1 on a lower bound, 1 on an upper,
         else 0) and ``multipliers`` (the gradient where a bound is active, else 0).
@@ -163,8 +172,7 @@ def minimize(
     """
     # These import scipy.optimize, which is slow to load and in turn loads scikit-sparse.
     from .._method.history import History
-    from .._method.loop import run
-    from .._method.warm import Inheritance
+    from .._method.loop import Run
     from .problem import open_problem
 
     def options() -> Options:
@@ -185,6 +193,7 @@ def minimize(
             raise ValueError(f"xtol is a fraction of an unknown's size, and must be below 1, not {xtol}.")
         if not isinstance(warm_start, WarmStart | None):
             raise TypeError(f"warm_start must be a WarmStart(), not {warm_start!r}.")
+        read_path(checkpoint)
         return read
 
     is_nested = RUNNING.get() is not None
@@ -210,17 +219,12 @@ def minimize(
             callback=callback,
             costs=costs,
             kept=kept,
+            checkpoint=checkpoint,
         ) as problem,
     ):
         history = History(problem.space, callback, verbose)
-        if kept:
-            kept.inheritance = kept.inheritance or Inheritance()
+        run = Run(problem, history, kept.inheritance if kept else None, read_path(checkpoint))
         # Ctrl-C must reach an outer run, and must not end one rank alone.
-        result = run(
-            problem,
-            history,
-            may_catch_interrupt=not (is_nested or problem.space.comm.distributed),
-            warm=kept and kept.inheritance,
-        )
+        result = run.result(may_catch_interrupt=not (is_nested or problem.space.comm.distributed))
         history.say(result.message)
         return result

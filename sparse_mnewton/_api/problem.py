@@ -21,7 +21,7 @@ from .._problem.metric import read_metric
 from .._problem.objective import Objective
 from .arguments import check_callables, read_costs, read_solver, seed_value
 from .bounds import read_bounds
-from .warm_start import Kept
+from .kept import Kept
 
 
 @contextmanager
@@ -46,6 +46,7 @@ def open_problem(
     callback: Callable[..., Any] | None = None,
     costs: Any = None,
     kept: Kept | None = None,
+    checkpoint: object = None,
 ) -> Iterator[Problem]:
     """Check the arguments, and evaluate f and g at the start. Bad input on one rank raises on all.
 
@@ -84,6 +85,7 @@ def open_problem(
             "near_nullspace": near_nullspace,
             "hess_sparsity": true.sparsity,
             "warm_start": kept,
+            "checkpoint": checkpoint,
         }
         absent = {name: value is None for name, value in local.items()}
         space.comm.require_same(
@@ -103,7 +105,7 @@ def open_problem(
             (
                 x.size,
                 comm,
-                absent | {"bounds": None},
+                absent | {"bounds": None, "checkpoint": None},
                 linear_solver,
                 petsc_prefix,
                 options.bounds_eigenvalues,

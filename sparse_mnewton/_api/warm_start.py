@@ -3,37 +3,9 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from .._base.space import Space
-
-if TYPE_CHECKING:
-    from .._base.kernels.plain import Kernels
-    from .._base.space import Metric
-    from .._method.warm import Inheritance
-    from .._problem.sparsity import SparsityPattern
-
-
-@dataclass
-class Kept:
-    """What a `WarmStart` holds. It refers to none of the user's functions."""
-
-    setting: object = None  # The runs had these sizes, forms and choices.
-    runs: int = 0
-    kernels: "Kernels | None" = None
-    metric: "Metric | None" = None
-    sparsity: "SparsityPattern | None" = None
-    inheritance: "Inheritance | None" = None
-
-    def keep_if_fitting(self, setting: object, space: Space) -> None:
-        """Forget everything, unless all ranks have the same setting as before and have seen the same runs."""
-        comm = space.comm
-        is_in_step = comm.max(self.runs) == -comm.max(-self.runs)
-        if comm.any(setting != self.setting) or not is_in_step:
-            vars(self).update(vars(Kept(setting)))
-        self.runs += 1
-        space.kernels = self.kernels = self.kernels or space.kernels
+from .kept import Kept
 
 
 class WarmStart:
@@ -72,7 +44,7 @@ class WarmStart:
 
 @contextmanager
 def borrowed(warm_start: object) -> Iterator[Kept | None]:
-    """What it holds, for one run at a time. A run that finds it in use, as from another thread, goes without."""
+    """What it holds, for one run at a time. A run in another thread goes without meanwhile."""
     if not isinstance(warm_start, WarmStart) or not warm_start._lock.acquire(False):
         yield None
         return

@@ -1,14 +1,18 @@
 """Reductions over the processes that hold the unknowns. `mpi.py` has the version for several ranks."""
 
 import math
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
+from typing import TypeVar
+
+T = TypeVar("T")
 
 
 class Communicator:
     """One process, which holds all the unknowns."""
 
     distributed = False
-    rank = 0
+    rank, size = 0, 1
 
     def sum(self, *values: float) -> list[float]:
         return list(values)
@@ -30,6 +34,14 @@ class Communicator:
 
     def require_same(self, settings: dict[str, object]) -> None:
         """Refuse settings that differ between ranks, which would then part ways."""
+
+    def gathered(self, value: T) -> Iterator[T]:
+        """On rank 0, each rank's value in turn, and on the others nothing. All must exhaust the iterator."""
+        yield value
+
+    def scattered(self, value_for: Callable[[int], T]) -> T:
+        """This rank's value. Rank 0 computes them all, one at a time."""
+        return value_for(0)
 
     def close(self) -> None:
         """Free what the communicator holds."""

@@ -22,15 +22,16 @@ Costs = Callable[[], dict[str, float]] | str | None  # gives seconds for each ca
 class Meter:
     def __init__(self, comm: Communicator, limit: float = math.inf, costs: Costs = None) -> None:
         """The `limit` does not count calls of `hess`."""
-        self._comm, self._left, self._costs = comm, limit, costs
+        self._comm, self._limit, self._costs = comm, limit, costs
+        self.evaluations = 0
         self.calls: Counter[str] = Counter()
         self._seconds: defaultdict[str, float] = defaultdict(float)
 
     def call(self, name: str, function: Callable[..., T], *args: Any, count: int = 1) -> T:
         """The call counts as that many towards the limit."""
-        if count > self._left:
+        if self.evaluations + count > self._limit:
             raise Stop(Status.EVALUATION_LIMIT)
-        self._left -= count
+        self.evaluations += count
         self.calls[name] += 1
         if self._costs != "measure":
             return function(*args)

@@ -1,38 +1,40 @@
 """Reductions over the ranks of an MPI communicator."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager
 from typing import Any
 
 import numpy as np
 
 from .clock import Clock
-from .communicator import Communicator
+from .communicator import Communicator, T
 from .extras import require
 from .petsc_garbage import freeing_petsc_objects
 from .space import Space
 
 
 class MpiCommunicator(Communicator):
-    """Each reduction carries two extra flags, "my time is up" and "I was given bad input".
+    """Each reduction carries three extra flags: for the time limit, for the alarm, and for bad input.
 
-    So all ranks learn of either together, without a message of its own.
+    So all ranks learn of each together, without a message of its own.
     """
 
     distributed = True
 
     def __init__(self, comm: Any, mpi: Any, clock: Clock) -> None:
         self._comm, self._mpi = comm.Dup(), mpi  # our messages never meet the user's
-        self.rank = comm.rank
-        self._clock, clock.agreed = clock, False
+        self.rank, self.size = comm.rank, comm.size
+        self._clock, clock.agreed, clock.agreed_alarm = clock, False, False
         self._error: BaseException | None = None
 
     def _reduce(self, values: tuple[float, ...], operation: Any) -> list[float]:
-        buffer = np.array([*values, self._clock.is_late, self._error is not None], float)
+        buffer = np.array(
+            [*values, self._clock.is_late, self._clock.is_ringing, self._error is not None], float
+        )
         self._comm.Allreduce(self._mpi.IN_PLACE, buffer, op=operation)
-        *reduced, expired, failed = buffer.tolist()
-        self._clock.agreed = expired > 0
+        *reduced, expired, ringing, failed = buffer.tolist()
+        self._clock.agreed, self._clock.agreed_alarm = expired > 0, ringing > 0
         if failed:
             self._raise_everywhere()
         return reduced
@@ -65,6 +67,21 @@ class MpiCommunicator(Communicator):
             for name, value in settings.items():
                 if value != roots[name]:
                     raise ValueError(f"{name} differs between ranks 0 and {self.rank}. Pass the same on all.")
+
+    def gathered(self, value: T) -> Iterator[T]:
+        if self.rank:
+            self._comm.send(value, 0)
+            return
+        yield value
+        for rank in range(1, self.size):
+            yield self._comm.recv(source=rank)
+
+    def scattered(self, value_for: Callable[[int], T]) -> T:
+        if self.rank:
+            return self._comm.recv(source=0)
+        for rank in range(1, self.size):
+            self._comm.send(value_for(rank), rank)
+        return value_for(0)
 
     def close(self) -> None:
         self._comm.Free()

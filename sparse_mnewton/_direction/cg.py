@@ -9,6 +9,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from .._base.operator import Operator
 from .._base.status import Status, Stop, non_finite_hessian
 from .._base.types import LinearMap, Vector
+from .journal import SAME, Iterate
 from .system import Indefinite, Solution, SolveTolerances, System
 
 SLACK = 10  # iterations, where a limit is a multiple of a count that may be tiny
@@ -18,6 +19,7 @@ _OVERFLOWING = 1e200  # a squared length, beyond which a finite Hessian's produc
 _MISS = 1e-4, 1e-2  # the least and the greatest chance that `probe` misses negative curvature
 _MISS_PER_ROOT = 3e-5  # between those it grows as √n, like the first residual, so that the work does not
 _OWN_LOOK, _HESSIAN_LOOK = 10, 15  # iterations, which reach an isolated end of a spectrum
+_UNCHANGED = 1e-6  # If rᵀPr agrees to this fraction, the preconditioner P is the same as before.
 _MOST, _PER_UNKNOWN = 20_000, 20  # iterations. Rounding can make CG need several times n.
 
 
@@ -56,6 +58,29 @@ class ConjugateGradients:
         (self._rr,) = self._space.dots((self._r, self._r))
         self._turn(None)
         self._initial = self._size()
+        self._entry, self.earlier = None, 0  # That many iterations were done before the run was resumed.
+        if system.journal:
+            self._entry = Iterate(self._r.copy(), self._x, self._r, self._p, self._scale, not self._tol)
+            if old := system.journal.earlier(system.x, self._entry, self._space):
+                self._continue(old, self._entry)
+            system.journal.enter(system.x, self._entry, self._space)
+
+    def _continue(self, old: Iterate, new: Iterate) -> None:
+        """Go on with an earlier solve, if one product shows that its system was this one."""
+        space, system = self._space, self._system
+        image = system.hessian(old.x) + system.shift * space.mass(old.x)
+        error, self._extent = space.two_norm(old.b - old.r - image), space.max_abs(old.x) / self._radius
+        if not (error <= SAME * space.two_norm(old.b) and self._extent < 1):
+            self._extent = 0.0
+            return
+        if new.is_random:
+            new.b, new.scale, self._scale = old.b, old.scale, old.scale
+        self._x[:], self._r[:] = old.x, old.r + (new.b - old.b)
+        self._rr, self._rz, self._lanczos = space.dot(self._r, self._r), math.inf, False
+        self._turn(None)
+        if math.isclose(self._rz, old.rz, rel_tol=_UNCHANGED):  # Otherwise CG restarts from that x.
+            self._p[:] = old.p
+        new.rz, new.iterations, self.earlier = self._rz, old.iterations, old.iterations
 
     @property
     def iterations(self) -> int:
@@ -120,6 +145,8 @@ class ConjugateGradients:
         self._extent = extent
         if z is not None or not self.finished:
             self._turn(None if z is None else (z, rz))
+        if self._entry:
+            self._entry.rz, self._entry.iterations = self._rz, self.earlier + self.iterations
 
     def _turn(self, preconditioned: tuple[Vector, float] | None) -> None:
         """The next search direction, from z = Pr and rᵀz, which may be known already."""
@@ -185,11 +212,11 @@ def probe(system: System, precondition: LinearMap | None, effort: int) -> tuple[
     cg = ConjugateGradients(system, b if roots is None else roots * b, SolveTolerances(0.0), precondition)
     del b
     c = min(max(_MISS_PER_ROOT * math.sqrt(system.space.n), _MISS[0]), _MISS[1])
-    while cg.iterations < effort:
+    while not (done := cg.earlier + cg.iterations) or cg.scaled_residual > (c if done > 2 else _MISS[0]):
+        if done >= effort:
+            return cg.solution(), False
         cg.step()
-        if cg.scaled_residual <= (c if cg.iterations > 2 else _MISS[0]):
-            return replace(cg.solution(), finished=True), True
-    return cg.solution(), False
+    return replace(cg.solution(), finished=True), True
 
 
 def probe_with_foreign(
@@ -204,7 +231,9 @@ def probe_with_foreign(
     space = system.space.euclidean()
     try:
         probe(
-            replace(system, hessian=Operator(precondition), shift=0.0, space=space, record=None),
+            replace(
+                system, hessian=Operator(precondition), shift=0.0, space=space, record=None, journal=None
+            ),
             None,
             _OWN_LOOK,
         )
@@ -217,7 +246,7 @@ def probe_with_foreign(
             raise BadPreconditioner from None
         raise
     if follows_hessian:
-        probe(system, None, _HESSIAN_LOOK)
+        probe(replace(system, journal=None), None, _HESSIAN_LOOK)
     return probe(system, precondition, effort)[0]
 
 

@@ -16,6 +16,7 @@ from .._base.operator import Operator
 from .._base.space import Space
 from .._base.types import LinearMap, Vector
 from .costs import Costs
+from .journal import Journal
 
 Record = Callable[[Vector, Vector], None]
 
@@ -59,6 +60,7 @@ class System:
     known_costs: Costs | None = None
     precondition: LinearMap | None = None  # for CG, in place of its own choice
     record: Record | None = None  # CG shows it each direction p with its product Hp.
+    journal: Journal | None = None  # CG keeps its iterate there.
 
     @cached_property
     def costs(self) -> Costs:

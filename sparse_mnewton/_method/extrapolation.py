@@ -29,7 +29,7 @@ class Answers:
     slope: float = 0.0  # The last solve began with this slope along its whole move.
 
     def leading_to(self, start: Point, space: Space) -> "Answers":
-        """The terms of the polynomial at the new step. Unless the run starts at the last answer, there are none.
+        """The terms of the polynomial at the new step. Only a start at the last answer has any.
 
         The user may have moved the bounds, or the values of fixed unknowns, whose gradient is zero.
         """

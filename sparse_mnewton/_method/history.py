@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -9,9 +10,11 @@ from scipy.optimize import OptimizeResult
 
 from .._base.space import Space
 from .._base.status import Status, Stop
-from .._problem.objective import Point
+from .._problem.objective import Objective, Point
+from .result import Row
 
 _LOG = logging.getLogger("sparse_mnewton")
+_SILENCE = 3.0  # After this many seconds without a line, a user starts to wonder whether the run hangs.
 _HEADER = (
     f"{'iter':>5} {'f':>17} {'|g|':>9} {'gamma':>9} {'step':>9} {'lambda_min':>10} {'lambda_max':>10} "
     f"{'solver':>8} {'products':>8} {'seconds':>8}  kind"
@@ -24,6 +27,7 @@ class History:
         self._prints = verbose and space.comm.rank == 0
         self._logs = _LOG.isEnabledFor(logging.INFO) and space.comm.rank == 0
         self._wants_result = callback is not None and takes_result(callback)
+        self._totals: Callable[[], dict[str, float]] = dict
         self.rows: list[dict[str, Any]] = []
 
     def say(self, line: str) -> None:
@@ -31,20 +35,39 @@ class History:
             print(line, flush=True)
         if self._logs:
             _LOG.info("%s", line)
+        self._due = time.perf_counter() + _SILENCE
 
-    def start(self, point: Point) -> None:
+    def start(self, point: Point, objective: Objective, totals: Callable[[], dict[str, float]]) -> None:
+        self._totals = totals
         self.say(_HEADER)
-        self.say(f"{0:5d} {point.f:17.10e} {point.gnorm:9.2e}")
+        self.say(f"{len(self.rows):5d} {point.f:17.10e} {point.gnorm:9.2e}")
+        if self._prints or self._logs:
+            self._space.clock.watch(lambda: self._break_silence(objective.best or point), self._due)
 
-    def record(self, point: Point, row: dict[str, Any], products: int) -> None:
+    def close(self) -> None:
+        """Let go of the run, which would otherwise wait for the garbage collector."""
+        self._totals = dict
+        self._space.clock.stop_watching()
+
+    def _break_silence(self, best: Point) -> float:
+        """Within a long iteration, show the best point so far. Return when the next such line is due."""
+        if time.perf_counter() >= self._due:
+            totals = self._totals()
+            self.say(
+                f"{'...':>5} {best.f:17.10e} {best.gnorm:9.2e} {'':50} {totals['nhessp']:8d} "
+                f"{totals['total']:8.2f}  {totals['evaluations']} evaluations so far"
+            )
+        return self._due
+
+    def record(self, point: Point, row: dict[str, Any]) -> None:
         """An iteration has ended at this point."""
-        self.rows.append(row)
+        totals = self._totals()
+        self.rows.append(row := Row(row, evaluations=totals["evaluations"], seconds=totals["total"]))
         if self._prints or self._logs:
             self.say(
                 f"{len(self.rows):5d} {point.f:17.10e} {point.gnorm:9.2e} {row['gamma']:9.2e} "
                 f"{row['step']:9.2e} {row['lambda_min']:10.2e} {row['lambda_max']:10.2e} "
-                f"{row['linear_solver'] or '-':>8} {products:8d} "
-                f"{self._space.clock.seconds:8.2f}  {row['kind']}"
+                f"{row['linear_solver'] or '-':>8} {totals['nhessp']:8d} {row['seconds']:8.2f}  {row['kind']}"
             )
         self._call_back(point, row)
 

@@ -4,6 +4,7 @@ import copy
 import math
 from collections import deque
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -50,12 +51,36 @@ class Lbfgs:
     def move_to(self, space: Space) -> None:
         """Serve another run, whose space has the same size."""
         self._space = self.pairs.space = space
+        self._sample = []
 
     def copy(self) -> "Lbfgs":
         """A matrix whose learning leaves this one as it is."""
         other = copy.copy(self)
         other.pairs, other._scales, other._sample = self.pairs.copy(), self._scales.copy(), []
         return other
+
+    def arrays(self) -> dict[str, Any]:
+        """The matrix as plain data, without a copy of the pairs."""
+        first = {
+            "diagonal": self._diagonal,
+            "scales": np.array(self._scales),
+            "calibrated": self._is_calibrated,
+        }
+        roots = {} if self._roots is None else {"roots": self._roots}
+        return self.pairs.arrays() | first | roots | {"equilibrate_at": self.equilibrate_at}
+
+    def restore(self, arrays: dict[str, Any]) -> None:
+        """Become the matrix that gave those arrays, if they hold one."""
+        self.forget()
+        if "order" in arrays:
+            for row in arrays["order"]:
+                self.pairs.add(arrays["steps"][row], arrays["changes"][row])
+            self._diagonal, self._roots = arrays["diagonal"][()], arrays.get("roots")
+            self._scales.extend(arrays["scales"])
+            self._is_calibrated, self.equilibrate_at = (
+                bool(arrays["calibrated"]),
+                float(arrays["equilibrate_at"]),
+            )
 
     @property
     def has_rescaled(self) -> bool:

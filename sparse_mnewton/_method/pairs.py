@@ -2,6 +2,7 @@
 
 import copy
 import math
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import dtrtrs
@@ -40,6 +41,9 @@ class Pairs:
         other = copy.copy(self)
         other._is_borrowed = True
         return other
+
+    def arrays(self) -> dict[str, Any]:
+        return {"steps": self._S[: len(self)], "changes": self._Y[: len(self)], "order": self._rows}
 
     def clear(self) -> None:
         self._rows = self._rows[:0]

@@ -17,6 +17,16 @@ class Result(OptimizeResult):
         return "\n".join(f"{key:>{width}}: {_brief(key, value)}" for key, value in self.items())
 
 
+class Row(dict[str, Any]):
+    """A row of the history. Equality ignores its seconds, so that a repeated run has an equal history."""
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, dict) and dict(self, seconds=0) == {**other, "seconds": 0}
+
+    def __ne__(self, other: object) -> bool:
+        return not self == other
+
+
 def activity(box: Box, point: Point) -> dict[str, Any]:
     """Which bounds are active, and what they bear. A fixed unknown counts as on the one that it presses."""
     low, high = point.x == box.lower, point.x == box.upper

@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from .._base.status import Status, Stop
 from .._base.types import EPS
+from .._problem.objective import Point
 from .accuracy import RESTART
 from .curvature import Curvature
 from .direction import QUASI_NEWTON, Direction
@@ -26,8 +27,8 @@ from .watchdog import start_watchdog, watchdog_step
 from .workspace import Workspace
 
 
-def initial_state(problem: Problem, workspace: Workspace) -> State:
-    p, space, start, source = problem.parameters, problem.space, problem.start, problem.first
+def initial_state(problem: Problem, workspace: Workspace, start: Point) -> State:
+    p, space, source = problem.parameters, problem.space, problem.first
     # This finds the form of the Hessian, any fault in an approximate one, and the Dirichlet rows, whose
     # unknowns a preconditioner would otherwise move.
     may_leak = (workspace.linear.precond or space.metric) and space.anywhere(start.g == 0)

@@ -5,6 +5,7 @@ import math
 from .._base.operator import Operator
 from .._base.types import LinearMap, Vector
 from .._direction.costs import Costs
+from .._direction.journal import Journal
 from .._direction.stage import DirectionStage
 from .._eigen.stage import EigenStage
 from .._problem.hessian import Hessians
@@ -40,6 +41,7 @@ class Workspace:
         if not self.linear.factored:
             self.costs = self._costs_of(None, problem.first)
         self._given: LinearMap | None = None
+        self.journal: Journal | None = None  # It is kept only for a checkpoint.
 
     def hessian(self, point: Point, source: Hessians, x: Vector | None = None) -> Operator:
         """The Hessian at the point, or at an x within rounding of it. Only the last one is kept."""
@@ -110,6 +112,6 @@ class Workspace:
 
     def close(self) -> None:
         """End a run, and let go of the user's functions."""
-        self._last = self._given = None
+        self._last = self._given = self.journal = None
         self.linear.close(keeps_solvers=self.lasts)
         del self.problem

@@ -122,7 +122,7 @@ class Entries(Curvature):
         return solution or super()._certify(shift, effort)
 
     def _by_kept_factor(self, system: System, cg: Callable[[LinearMap, int], Solution]) -> Solution | None:
-        """In a sequence of runs, the test does without a new factor while the last is a good preconditioner."""
+        """In a sequence of runs, the test makes no factor while the last is a good preconditioner."""
         workspace, solver, before = self._workspace, self._solver, self.H.count
         if not (self.is_for_test and workspace.lasts and solver.inverse and solver.setup_cost):
             return None

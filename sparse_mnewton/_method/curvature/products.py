@@ -1,12 +1,13 @@
 """A Hessian that is known only by its products."""
 
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
 from ..._base.types import Mask, Vector
-from ..._direction.system import Solution, SolveTolerances, System
+from ..._direction.system import Indefinite, Solution, SolveTolerances, System
 from ..._problem.scaling import equilibrating_diagonal
 from .base import Curvature
 
@@ -50,25 +51,32 @@ class Products(Curvature):
     def _solve(self, b: Vector, shift: float, wanted: SolveTolerances) -> Solution:
         """The pairs describe H itself, so they are of no use once anything is added to it."""
         uses_pairs = not (shift or self.is_scaled) and self.H.added is None
-        try:
+        with self._learning():
             return self._solver.solve(self._preconditioned(shift, uses_pairs), b, wanted)
-        finally:
-            self._memory.absorb(self._workspace.inverse)
 
     def _certify(self, shift: float, effort: int) -> Solution | None:
         """Pairs on top of the user's preconditioner would escape the test that it is definite."""
-        try:
+        with self._learning():
             solution = self._solver.certify(
                 self._preconditioned(shift, not self._workspace.linear.precond), effort
             )
             self._workspace.note(*self._memory.ritz_values())
             return solution
-        finally:
-            self._memory.absorb(self._workspace.inverse)
+
+    def _learning(self) -> ExitStack:
+        """A solve adds to the pairs. One that is stopped does not, as it may be resumed with the same."""
+
+        def absorb(kind: type[BaseException] | None, *_: object) -> None:
+            if kind in (None, Indefinite):
+                self._memory.absorb(self._workspace.inverse)
+
+        (stack := ExitStack()).push(absorb)
+        return stack
 
     def _preconditioned(self, shift: float, uses_pairs: bool) -> System:
         """The factor of an approximate Hessian is the best preconditioner, and the L-BFGS matrix the next."""
-        system, memory, inverse = self._system(shift), self._memory, self._workspace.inverse
+        system = replace(self._system(shift), journal=self._workspace.journal)
+        memory, inverse = self._memory, self._workspace.inverse
         if self._workspace.linear.factored:
             return replace(system, precondition=inverse)
         first = partial(memory.first, inverse=inverse, space=self.space) if memory.has_rescaled else None

@@ -36,13 +36,6 @@ def _unpack(value: Any, name: str, *parts: str) -> tuple[Any, ...]:
     return tuple(value)
 
 
-def _evaluate(source: Any, *vectors: Vector) -> Any:
-    """Call a callback, or pass on a constant."""
-    if callable(source) and not isinstance(source, LinearOperator):
-        return source(*(vector.copy() for vector in vectors))
-    return source
-
-
 def _as_blocks(value: Any, name: str, nu: int, nm: int) -> Blocks:
     shapes = {"uu": (nu, nu), "um": (nu, nm), "mm": (nm, nm)}
     uu, um, mm = (
@@ -56,44 +49,53 @@ def _as_blocks(value: Any, name: str, nu: int, nm: int) -> Blocks:
 class Model:
     """The arguments of `ReducedProblem`, and their values under the textbook's symbols."""
 
-    objective: Callable[[Vector, Vector], float]
-    gradient: Callable[[Vector, Vector], Pair]
-    residual: Callable[[Vector, Vector], Vector]
+    objective: Callable[..., float]
+    gradient: Callable[..., Pair]
+    residual: Callable[..., Vector]
     state_jacobian: Any
     parameter_jacobian: Any
     objective_hessian: Any
     residual_hessian: Any
+    args: tuple[Any, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("objective", "gradient", "residual"):
             if not callable(value := getattr(self, name)):
                 raise TypeError(f"{name} must be a function of (u, m), not {_describe(value)}")
 
+    def _evaluate(self, source: Any, *vectors: Vector) -> Any:
+        """Call a callback, or pass on a constant."""
+        if callable(source) and not isinstance(source, LinearOperator):
+            return source(*(vector.copy() for vector in vectors), *self.args)
+        return source
+
     def J(self, u: Vector, m: Vector) -> float:
-        value = np.asarray(_evaluate(self.objective, u, m))
+        value = np.asarray(self._evaluate(self.objective, u, m))
         if value.size != 1 or value.dtype.kind not in "fiu":
             raise TypeError(f"objective must return one real number, not {value.size} of {value.dtype}")
         return float(value.item())
 
     def dJ(self, u: Vector, m: Vector) -> Pair:
-        J_u, J_m = _unpack(_evaluate(self.gradient, u, m), "gradient", "dJ/du", "dJ/dm")
+        J_u, J_m = _unpack(self._evaluate(self.gradient, u, m), "gradient", "dJ/du", "dJ/dm")
         return own_vector(J_u, u.size, "dJ/du from gradient"), own_vector(J_m, m.size, "dJ/dm from gradient")
 
     def d2J(self, u: Vector, m: Vector) -> Blocks:
-        return _as_blocks(_evaluate(self.objective_hessian, u, m), "objective_hessian", u.size, m.size)
+        return _as_blocks(self._evaluate(self.objective_hessian, u, m), "objective_hessian", u.size, m.size)
 
     def R(self, u: Vector, m: Vector) -> Vector:
-        return own_vector(_evaluate(self.residual, u, m), u.size, "residual")
+        return own_vector(self._evaluate(self.residual, u, m), u.size, "residual")
 
     def R_u(self, u: Vector, m: Vector) -> Matrix:
-        return _own_matrix(_evaluate(self.state_jacobian, u, m), "state_jacobian", (u.size, u.size))
+        return _own_matrix(self._evaluate(self.state_jacobian, u, m), "state_jacobian", (u.size, u.size))
 
     def R_m(self, u: Vector, m: Vector) -> Matrix:
-        return _own_matrix(_evaluate(self.parameter_jacobian, u, m), "parameter_jacobian", (u.size, m.size))
+        return _own_matrix(
+            self._evaluate(self.parameter_jacobian, u, m), "parameter_jacobian", (u.size, m.size)
+        )
 
     def dpR(self, u: Vector, m: Vector, p: Vector) -> Pair:
         """The gradient of pᵀR."""
         return self.R_u(u, m).T @ p, self.R_m(u, m).T @ p
 
     def d2pR(self, u: Vector, m: Vector, p: Vector) -> Blocks:
-        return _as_blocks(_evaluate(self.residual_hessian, u, m, p), "residual_hessian", u.size, m.size)
+        return _as_blocks(self._evaluate(self.residual_hessian, u, m, p), "residual_hessian", u.size, m.size)

@@ -1,12 +1,15 @@
 """The public face of the adjoint method, and its memory of recent points."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..._base.inputs import start_vector
 from ..._base.types import Vector
+from .arguments import Arguments
 from .linear import Factorizer, Solver, StateSolveError
 from .model import Blocks, Matrix, Model, Pair, own_vector
 from .point import Point
@@ -51,6 +54,10 @@ class ReducedProblem:
         ``(solve, solve_transposed)``. If it returns only ``solve`` and A is not symmetric, it is also
         called on ``A.T``. It reports failure by RuntimeError, LinAlgError or NaN. The default is
         CHOLMOD if it is installed and A is symmetric positive definite, and otherwise SuperLU.
+    args : tuple, optional
+        Extra arguments for all of those functions but `solver`, after their own. Each method also takes
+        ``*args``, which replace these. So ``minimize(problem.fun, m0, (weight,), ...)`` changes a weight
+        without a new object.
 
     Attributes
     ----------
@@ -80,16 +87,17 @@ class ReducedProblem:
 
     def __init__(
         self,
-        objective: Callable[[Vector, Vector], float],
-        gradient: Callable[[Vector, Vector], Pair],
-        residual: Callable[[Vector, Vector], Vector],
-        state_jacobian: Callable[[Vector, Vector], Matrix] | Matrix,
-        parameter_jacobian: Callable[[Vector, Vector], Matrix] | Matrix,
+        objective: Callable[..., float],
+        gradient: Callable[..., Pair],
+        residual: Callable[..., Vector],
+        state_jacobian: Callable[..., Matrix] | Matrix,
+        parameter_jacobian: Callable[..., Matrix] | Matrix,
         u0: ArrayLike,
         *,
-        objective_hessian: Callable[[Vector, Vector], Blocks] | Blocks | None = None,
-        residual_hessian: Callable[[Vector, Vector, Vector], Blocks] | Blocks | None = None,
+        objective_hessian: Callable[..., Blocks] | Blocks | None = None,
+        residual_hessian: Callable[..., Blocks] | Blocks | None = None,
         solver: Solver | None = None,
+        args: Any = (),
     ) -> None:
         self._model = Model(
             objective, gradient, residual, state_jacobian, parameter_jacobian,
@@ -104,6 +112,9 @@ class ReducedProblem:
         self._kept: dict[str, Point] = {}
         self._states = self._state_solves = 0  # the states that were asked for, and their linear solves
         self._failed: tuple[Vector, str] | None = None
+        self._default_args = args if isinstance(args, tuple) else (args,)
+        self._arguments: Arguments | None = None  # The kept points are for these.
+        self._outdated: list[Point] = []  # Points for other arguments still give a guess, and lend a factor.
 
     @property
     def pde_solves(self) -> int:
@@ -113,32 +124,32 @@ class ReducedProblem:
     def factorizations(self) -> int:
         return self._factorize.tally.factorizations
 
-    def state(self, m: ArrayLike) -> Vector:
+    def state(self, m: ArrayLike, *args: Any) -> Vector:
         """Return u(m), or raise a RuntimeError that says why it could not be found."""
-        return self._at(m).u.copy()
+        return self._at(m, args).u.copy()
 
-    def fun(self, m: ArrayLike) -> float:
+    def fun(self, m: ArrayLike, *args: Any) -> float:
         """Return J(u(m), m), or inf if the state solve fails, so that a line search backs off."""
         try:
-            return self._at(m).value
+            return self._at(m, args).value
         except StateSolveError:
             return np.inf
 
-    def jac(self, m: ArrayLike) -> Vector:
+    def jac(self, m: ArrayLike, *args: Any) -> Vector:
         """Return the gradient of `fun`, or NaNs if the state solve fails. Costs one adjoint solve."""
         try:
-            point = self._kept["jac"] = self._at(m)
+            point = self._kept["jac"] = self._at(m, args)
             return point.gradient.copy()
         except StateSolveError:
             return np.full(np.shape(m), np.nan)
 
-    def hessp(self, m: ArrayLike, v: ArrayLike) -> Vector:
+    def hessp(self, m: ArrayLike, v: ArrayLike, *args: Any) -> Vector:
         """Return the Hessian of `fun` times v. Costs two solves."""
-        return self._product(m, v, gauss_newton=False)
+        return self._product(m, v, args, gauss_newton=False)
 
-    def gauss_newton_hessp(self, m: ArrayLike, v: ArrayLike) -> Vector:
+    def gauss_newton_hessp(self, m: ArrayLike, v: ArrayLike, *args: Any) -> Vector:
         """Return `hessp` without the second derivatives of R: positive semidefinite if J is convex."""
-        return self._product(m, v, gauss_newton=True)
+        return self._product(m, v, args, gauss_newton=True)
 
     def _seconds_per_call(self) -> dict[str, float]:
         """For `minimize`. They are counted and not timed, so that a run repeats exactly."""
@@ -146,24 +157,30 @@ class ReducedProblem:
         state = (self._state_solves + _FACTORISATION * self.factorizations) / max(self._states, 1)
         return {"fun": solve * max(state, 1), "jac": solve, "hessp": 2 * solve}
 
-    def _product(self, m: ArrayLike, v: ArrayLike, gauss_newton: bool) -> Vector:
-        point = self._kept["hessp"] = self._at(m)
+    def _product(self, m: ArrayLike, v: ArrayLike, args: tuple[Any, ...], gauss_newton: bool) -> Vector:
+        point = self._kept["hessp"] = self._at(m, args)
         return point.hessp(own_vector(v, point.m.size, "v"), gauss_newton)
 
-    def _at(self, parameter: ArrayLike) -> Point:
+    def _at(self, parameter: ArrayLike, args: tuple[Any, ...]) -> Point:
+        known, args = [*self._kept.values(), *self._outdated], args or self._default_args
+        m = own_vector(parameter, known[0].m.size if known else np.size(parameter), "m")
+        if not (self._arguments and self._arguments.hold_for(args)):
+            self._arguments, self._model = Arguments(args), replace(self._model, args=args)
+            self._kept, self._outdated, self._failed = {}, known, None
+        del known
         last = self._kept.get("last")
-        m = own_vector(parameter, last.m.size if last else np.size(parameter), "m")
         point = next((p for p in self._kept.values() if np.array_equal(p.m, m)), None) or self._solve(m)
         if last and last is not point:
             self._kept["previous"] = last
-        self._kept["last"] = point
+        self._kept["last"], self._outdated = point, []
         return point
 
     def _solve(self, m: Vector) -> Point:
         if self._failed is None or not np.array_equal(self._failed[0], m, equal_nan=True):
             try:
                 with np.errstate(all="ignore"):  # overflow at a trial point is an ordinary failure
-                    nearest = min(self._kept.values(), key=lambda p: np.linalg.norm(p.m - m), default=None)
+                    known = [*self._kept.values(), *self._outdated]
+                    nearest = min(known, key=lambda p: np.linalg.norm(p.m - m), default=None)
                     guess = nearest.u if nearest else self._u0
                     before = self.pde_solves
                     u, factor = solve_state(self._model, self._factorize, guess, m)
