@@ -60,6 +60,7 @@ nav:
       - hessians.md
       - matrix-free.md
       - bounds.md
+      - sequences.md
       - preconditioning.md
       - pde.md
       - mpi.md

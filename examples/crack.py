@@ -80,7 +80,7 @@ def draw(plate: Plate, loads: np.ndarray, forces: list[float], z: np.ndarray, pa
 
 
 def main(n: int | str = 10_000, picture: str = "crack.png") -> None:
-    plate, loads, forces = Plate(int(float(n))), np.linspace(0.05, 2, 40), []
+    plate, loads, forces = Plate(int(float(n))), np.linspace(0.05, 1.8, 36), []
     z, warm = plate.x0, sparse_mnewton.WarmStart()
     for load in loads:
         bounds = plate.bounds(load, z)
@@ -91,7 +91,7 @@ def main(n: int | str = 10_000, picture: str = "crack.png") -> None:
             raise RuntimeError(result.message)
         z = result.x
         forces.append(np.split(result.multipliers, 2)[0] @ (plate.y > 0))
-        print(f"opening {load:.2f}: force {forces[-1]:.3f}, {result.factorizations} factorisations")
+        print(f"opening {load:.2f}: force {forces[-1]:.3f}, {result.nit} iterations")
     draw(plate, loads, forces, z, picture)
 
 

@@ -14,7 +14,7 @@ from scipy import sparse
 
 import sparse_mnewton
 
-SENSORS, NOISE = 60, 0.005
+SENSORS, NOISE = 300, 0.02
 
 
 class Inversion:
@@ -23,7 +23,7 @@ class Inversion:
         line = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(m, m))
         self.R = R = sparse.csr_array(sparse.kronsum(line, line))
         A, identity, rng = (m + 1) ** 2 * R, sparse.eye_array(m * m, format="csr"), np.random.default_rng(0)
-        self.B = B = identity[rng.choice(m * m, SENSORS, replace=False)] / NOISE
+        self.B = B = identity[rng.choice(m * m, SENSORS)] / NOISE
         self.data = np.zeros(SENSORS)
         self.reduced = sparse_mnewton.ReducedProblem(
             objective=lambda u, m, weight: (self.misfit(u) ** 2 + weight * m @ (R @ m)) / 2,
@@ -67,7 +67,7 @@ def draw(problem: Inversion, curve: np.ndarray, best: int, found: np.ndarray, pa
 def main(n: int | str = 4000, picture: str = "l_curve.png") -> None:
     problem, warm = Inversion(int(float(n))), sparse_mnewton.WarmStart()
     p, m, answers, curve = problem.reduced, np.zeros(problem.truth.size), [], []
-    for weight in np.geomspace(0.3, 1e-6, 12):
+    for weight in np.geomspace(3, 1e-5, 12):
         before = p.pde_solves
         result = sparse_mnewton.minimize(
             p.fun, m, (weight,), jac=p.jac, hessp=p.hessp, metric=problem.R, warm_start=warm

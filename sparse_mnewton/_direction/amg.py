@@ -100,11 +100,15 @@ class AmgSolver(LinearSolver):
         self._hierarchy: Hierarchy | None = None
         self._reuse, self.inverse = Reuse(), None
 
+    def expire(self) -> None:
+        self._reuse.expire()
+
     def _cycle(self, system: System) -> LinearMap:
         A = system.assembled()
         if self._hierarchy is None:
             system.space.clock.poll()
             system.tally.cost += system.costs.hierarchy
+            system.tally.hierarchies += 1
             self._hierarchy = Hierarchy(A, self._near_nullspace, system.space.kernels)
         self.inverse, self.inverse_cost = self._hierarchy.cycle_for(A), system.costs.cycle
         return self.inverse

@@ -50,6 +50,9 @@ class KspSolver(LinearSolver):
     def close(self) -> None:
         self._ksp = self._built_from = self.inverse = None
 
+    def expire(self) -> None:
+        self._reuse.expire()
+
     def solve(self, system: System, b: Vector, wanted: SolveTolerances) -> Solution:
         A, tol = self._shifted(system), wanted.tol
         if self._reuse.is_worthwhile and not (self._is_factor() or self._is_blind()):
@@ -155,6 +158,7 @@ class KspSolver(LinearSolver):
             self._ksp = self._create(A)
         # PETSc does not tell what its preconditioner costs, so it is priced as multigrid.
         system.tally.cost += system.costs.hierarchy
+        system.tally.hierarchies += 1
         self.inverse_cost = system.costs.cycle
         with system.tally.counting() if self._ksp.getPC().getType() in _FACTORS else nullcontext():
             self.inverse = self._set_up(P, space)

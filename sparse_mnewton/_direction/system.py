@@ -35,6 +35,7 @@ class Tally:
 
     factorisations: int = 0  # that were begun
     failures: int = 0  # those of them that met an indefinite matrix
+    hierarchies: int = 0  # of multigrid, or PETSc's preconditioners
     cost: float = 0.0  # of the factors, hierarchies and cycles, in the unit of `Costs`
 
     @contextmanager
@@ -135,6 +136,9 @@ class LinearSolver(ABC):
     def prepare(self, hessian: Operator, space: Space) -> None:  # noqa: B027
         """See the Hessian before the eigen stage does."""
 
+    def expire(self) -> None:  # noqa: B027
+        """Let the next solve build a new hierarchy, however well the last one seems to serve."""
+
     def close(self) -> None:  # noqa: B027
         """Free what the garbage collector must not be left to free."""
 
@@ -159,6 +163,9 @@ class Dispatcher(LinearSolver):
     @property
     def setup_cost(self) -> float:  # type: ignore[override]
         return self.current.setup_cost
+
+    def expire(self) -> None:
+        self.current.expire()
 
 
 class DirectSolver(LinearSolver):

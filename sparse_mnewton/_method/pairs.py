@@ -12,6 +12,7 @@ from .._base.types import EPS, LinearMap, Vector
 
 _LEAST_CURVATURE = EPS**16  # Scaling a pair with a smaller sᵀy could overflow.
 _INDEPENDENT = EPS**0.5  # A combination of pairs with less than this squared length is mostly rounding.
+_PROTECTED = 0.5  # Condensed pairs may keep this share of the capacity from new ones.
 _USEFUL = 0.3  # A direction is worth a pair if it changes the inverse by a factor with this logarithm.
 
 
@@ -26,6 +27,7 @@ class Pairs:
         self._S, self._Y = np.empty((capacity, space.size)), np.empty((capacity, space.size))
         self._rows = np.empty(0, dtype=int)  # These index S and Y, from the oldest pair to the newest.
         self._R = np.zeros((capacity, capacity))  # This holds sᵢᵀyⱼ for i ≤ j, in that order.
+        self._protected = 0  # This many of the oldest pairs are never dropped.
         self._is_borrowed = False  # The arrays belong to other pairs, and are copied before a change.
 
     @staticmethod
@@ -46,7 +48,7 @@ class Pairs:
         return {"steps": self._S[: len(self)], "changes": self._Y[: len(self)], "order": self._rows}
 
     def clear(self) -> None:
-        self._rows = self._rows[:0]
+        self._rows, self._protected = self._rows[:0], 0
 
     def add(self, s: Vector, y: Vector) -> float:
         """Keep the pair in place of the oldest, and return sᵀy. Without positive curvature, return 0."""
@@ -61,8 +63,10 @@ class Pairs:
                 False,
             )
         if (row := len(self)) == self.capacity:
-            row, self._rows = self._rows[0], self._rows[1:]
-            self._R[:-1, :-1] = self._R[1:, 1:]
+            row, k = self._rows[self._protected], self._protected
+            self._rows = np.delete(self._rows, k)
+            self._R[k:-1] = self._R[k + 1 :]
+            self._R[:, k:-1] = self._R[:, k + 1 :]
         self._rows = np.append(self._rows, row)
         m, scale = len(self), sy**-0.5  # This gives R a unit diagonal.
         np.multiply(s, scale, out=self._S[row])
@@ -88,8 +92,8 @@ class Pairs:
         """Replace the pairs by the eigenvectors in which the updated inverse differs from the `first` one.
 
         Old pairs hold the stiffest directions, since later steps have had no need to explore those, and so
-        dropping the oldest would lose the most. After this, the least useful pair is the oldest, and the
-        pairs are conjugate. The eigenvectors are those of the Rayleigh–Ritz method on the span of the y.
+        dropping the oldest would lose the most. After this, the pairs are conjugate, and the most useful
+        are protected. The eigenvectors are those of the Rayleigh–Ritz method on the span of the y.
         """
         m, Y = len(self), self._Y
         before = np.array([self._products(Y, first(Y[row])) for row in self._rows])
@@ -104,14 +108,16 @@ class Pairs:
         basis = (unit[:, None] * axes / np.sqrt(abs(sizes)))[:, sizes > _INDEPENDENT * sizes[-1]]
         ratios, axes = np.linalg.eigh(basis.T @ before @ basis)
         gain = np.where(ratios > 0, abs(np.log(abs(ratios))), 0.0)
-        kept = [
-            (ratios[i], self._combination(Y, basis @ axes[:, i]))
-            for i in np.argsort(gain)
-            if gain[i] > _USEFUL
-        ]
+        useful, protected = (
+            [i for i in np.argsort(-gain) if gain[i] > _USEFUL],
+            int(_PROTECTED * self.capacity),
+        )
+        order = useful[:protected] + useful[protected:][::-1]
+        kept = [(ratios[i], self._combination(Y, basis @ axes[:, i])) for i in order]
         self.clear()
         for ratio, y in kept:
             self.add(first(y) / ratio, y)
+        self._protected = min(len(self), protected)
 
     def along_steps(self, b: Vector) -> Vector:
         """For conjugate pairs, the part of the updated inverse times b that lies along their steps."""

@@ -43,9 +43,12 @@ class Inheritance:
             with problem.timings.stage("direction"):
                 memory.calibrate(H, workspace.inverse, problem.space.on_face(H.free))
         point = self._extrapolated(problem) or state.point
+        # The nearer the prediction has come, the better Newton's model is, and the more its solve may gain.
+        forcing = min(state.newton.forcing, point.gnorm / (problem.start.gnorm or 1.0))
         return replace(
             state,
             point=point,
+            newton=replace(state.newton, forcing=forcing),
             radius=max(state.radius, self.radius),
             renewal=Renewal.at_start(point, price, window),
             progress=Progress(point, point.f, point.gnorm),
@@ -70,8 +73,14 @@ class Inheritance:
         if status in _ANSWERS:
             self.answers = self._terms(problem).followed_by(state.point.x, problem.start, problem.space)
             self.radius = state.radius
-        if state.newton.steps or workspace.linear.tally.factorisations:
-            self.upkeep = Upkeep(workspace.price_of_hessian(0.0))
-        else:
-            workspace.spent()
-            self.upkeep = self.upkeep.after(workspace.total_cost)
+        solver, tally = workspace.linear.factored, workspace.linear.tally
+        if solver is None or tally.factorisations or tally.hierarchies:
+            is_factor = solver and solver.setup_cost
+            self.upkeep = Upkeep(
+                workspace.price_of_hessian(0.0) + (0 if is_factor else workspace.costs.hierarchy)
+            )
+            return
+        workspace.spent()
+        self.upkeep = self.upkeep.after(workspace.total_cost)
+        if self.upkeep.is_due:
+            solver.expire()

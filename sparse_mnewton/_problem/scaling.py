@@ -81,6 +81,7 @@ def _probed_rows(product: LinearMap, space: Space) -> Vector:
     draws = (space.rng.uniform(-2 * _JITTER, 2 * _JITTER, space.size) for _ in range(_PROBES))
     squares = np.zeros(space.size)
     for z in draws:
+        space.clock.poll()
         squares += product(z + np.copysign(1 - _JITTER, z)) ** 2
     return np.sqrt(squares / _PROBES)
 

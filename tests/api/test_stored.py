@@ -2,6 +2,7 @@
 
 import csv
 import pickle
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -69,6 +70,15 @@ def test_a_scaling_study_and_its_csv(load, folder, tmp_path):
         list(csv.DictReader((place / "study.csv").read_text().splitlines())) for place in (folder, tmp_path)
     )
     assert all(old.items() <= new.items() for old, new in zip(then, now, strict=True))
+
+
+@pytest.mark.parametrize("folder", VERSIONS[4:], ids=lambda path: path.name)
+def test_a_checkpoint_and_a_warm_start(load, folder, tmp_path):
+    options = {"jac": rosen_der, "checkpoint": shutil.copy(folder / "run.checkpoint", tmp_path)}
+    stored = sparse_mnewton.minimize(rosen, np.full(6, 2.0), maxiter=0, **options)
+    assert stored.nit == 2 and stored.fun == pytest.approx(stored.history[-1]["fun"]) and stored.njev > 4
+    result = sparse_mnewton.minimize(rosen, np.full(6, 2.0), warm_start=load("warm_start"), **options)
+    assert result.success and result.x == pytest.approx(1) and result.history[:2] == stored.history
 
 
 def test_public_functions_and_classes(load):

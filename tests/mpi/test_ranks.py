@@ -65,6 +65,12 @@ def test_petsc_scenarios(ranks, group, monkeypatch):
     assert "finished" in passes(ranks, "tests/mpi/petsc_scenarios.py", group)
 
 
+@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize("group", ["warm_starts", "checkpoints"])
+def test_sequence_scenarios(ranks, group, tmp_path):
+    assert "finished" in passes(ranks, "tests/mpi/sequence_scenarios.py", group, tmp_path)
+
+
 @every_size
 def test_the_dmda_example_matches_a_serial_run_and_prints_once(ranks):
     output = passes(ranks, "examples/bratu_dmda.py", "-m", "20", "-mnewton_pc_type", "gamg")

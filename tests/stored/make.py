@@ -1,4 +1,4 @@
-"""Store one of everything that users can pickle: `python tests/stored/make.py FOLDER`.
+"""Store one of everything that users can store: `python tests/stored/make.py FOLDER`.
 
 Run it into a new folder when a stored class moves or changes its fields. Never rewrite an old folder.
 """
@@ -38,6 +38,7 @@ def things():
         "minimum": sm.check_minimum(rosen, start, jac=rosen_der),
         "study": sm.scaling_study(bowl, [10, 100, 1000], verbose=False),
         "state_error": raised(unsolvable.state, [0.0]),
+        "warm_start": sm.WarmStart(),
         "exports": {name: getattr(sm, name) for name in sm.__all__},
     }
 
@@ -47,3 +48,4 @@ if __name__ == "__main__":
     for name, thing in stored.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(thing))
     stored["study"].to_csv(folder / "study.csv")
+    sm.minimize(rosen, np.full(6, 2.0), jac=rosen_der, maxiter=2, checkpoint=folder / "run.checkpoint")

@@ -72,6 +72,7 @@ class Checkpoint:
             return self._due
 
         if failure := self._write(snapshot()):
+            self._has_warned = True
             raise ValueError(f"The checkpoint {self._path} cannot be written: {failure}.")
         self.problem.space.clock.watch(save_if_due, self._due)
 

@@ -10,13 +10,14 @@ import numpy as np
 
 from ..._base.derived import plus_diagonal
 from ..._base.types import ROUNDING, TIGHT, LinearMap, Mask, Vector
-from ..._direction.cg import SLACK, BadPreconditioner, probe, solved
+from ..._direction.cg import BadPreconditioner, probe, solved
 from ..._direction.system import Solution, SolveTolerances, System
 from ..._problem.scaling import equilibrating_diagonal
 from .base import CLEAR_OF_SHIFT, Certificate, Curvature
 from .dominance import dominant_vector
 
 _AMPLE = 1e-6  # A lower bound on λmin of this fraction of ‖H‖ is not worth improving.
+_LEAST_ITERATIONS = 5  # CG seldom does with fewer, however good its preconditioner.
 _PATIENCE = 2  # CG gives up once it has cost this many factorisations, as all its work is then lost.
 
 
@@ -127,7 +128,7 @@ class Entries(Curvature):
         if not (self.is_for_test and workspace.lasts and solver.inverse and solver.setup_cost):
             return None
         limit = int(_PATIENCE * solver.setup_cost / (solver.inverse_cost + system.costs.iteration))
-        if workspace.spares_factor and limit > SLACK:
+        if workspace.spares_factor and limit > _LEAST_ITERATIONS:
             with suppress(BadPreconditioner):
                 solution = cg(partial(self._memory.solve, inverse=solver.inverse, space=self.space), limit)
                 system.tally.cost += (self.H.count - before) * solver.inverse_cost
