@@ -9,7 +9,7 @@ from scipy.linalg import eigvalsh_tridiagonal
 from .._base.operator import Operator
 from .._base.status import Status, Stop, non_finite_hessian
 from .._base.types import LinearMap, Vector
-from .journal import SAME, Iterate
+from .journal import Iterate
 from .system import Indefinite, Solution, SolveTolerances, System
 
 SLACK = 10  # iterations, where a limit is a multiple of a count that may be tiny
@@ -19,7 +19,7 @@ _OVERFLOWING = 1e200  # a squared length, beyond which a finite Hessian's produc
 _MISS = 1e-4, 1e-2  # the least and the greatest chance that `probe` misses negative curvature
 _MISS_PER_ROOT = 3e-5  # between those it grows as √n, like the first residual, so that the work does not
 _OWN_LOOK, _HESSIAN_LOOK = 10, 15  # iterations, which reach an isolated end of a spectrum
-_UNCHANGED = 1e-6  # If rᵀPr agrees to this fraction, the preconditioner P is the same as before.
+_UNCHANGED = 1e-3  # If rᵀPr agrees to this fraction, the residual r and the preconditioner P are as before.
 _MOST, _PER_UNKNOWN = 20_000, 20  # iterations. Rounding can make CG need several times n.
 
 
@@ -60,27 +60,27 @@ class ConjugateGradients:
         self._initial = self._size()
         self._entry, self.earlier = None, 0  # That many iterations were done before the run was resumed.
         if system.journal:
-            self._entry = Iterate(self._r.copy(), self._x, self._r, self._p, self._scale, not self._tol)
+            self._entry = Iterate(self._r.copy(), self._x, self._p, self._scale, is_random=not self._tol)
             if old := system.journal.earlier(system.x, self._entry, self._space):
                 self._continue(old, self._entry)
             system.journal.enter(system.x, self._entry, self._space)
 
     def _continue(self, old: Iterate, new: Iterate) -> None:
-        """Go on with an earlier solve, if one product shows that its system was this one."""
+        """Start from the iterate of an earlier solve. H may have changed, so the residual is new."""
         space, system = self._space, self._system
-        image = system.hessian(old.x) + system.shift * space.mass(old.x)
-        error, self._extent = space.two_norm(old.b - old.r - image), space.max_abs(old.x) / self._radius
-        if not (error <= SAME * space.two_norm(old.b) and self._extent < 1):
-            self._extent = 0.0
+        b, scale = (old.b, old.scale) if new.is_random else (new.b, new.scale)
+        r = b - system.hessian(old.x) - system.shift * space.mass(old.x)
+        extent = space.max_abs(old.x) / self._radius
+        if not (
+            space.dot(old.x, b + r) > 0 and extent < 1
+        ):  # It does not lower the quadratic, or is too long.
             return
-        if new.is_random:
-            new.b, new.scale, self._scale = old.b, old.scale, old.scale
-        self._x[:], self._r[:] = old.x, old.r + (new.b - old.b)
-        self._rr, self._rz, self._lanczos = space.dot(self._r, self._r), math.inf, False
+        self._x[:], self._r[:], self._scale, self._extent = old.x, r, scale, extent
+        self._rr, self._rz, self._lanczos = space.dot(r, r), math.inf, False
         self._turn(None)
         if math.isclose(self._rz, old.rz, rel_tol=_UNCHANGED):  # Otherwise CG restarts from that x.
-            self._p[:] = old.p
-        new.rz, new.iterations, self.earlier = self._rz, old.iterations, old.iterations
+            self._p[:], self.earlier = old.p, old.iterations
+        new.b, new.scale, new.rz, new.iterations = b, scale, self._rz, self.earlier or 1
 
     @property
     def iterations(self) -> int:
@@ -212,11 +212,13 @@ def probe(system: System, precondition: LinearMap | None, effort: int) -> tuple[
     cg = ConjugateGradients(system, b if roots is None else roots * b, SolveTolerances(0.0), precondition)
     del b
     c = min(max(_MISS_PER_ROOT * math.sqrt(system.space.n), _MISS[0]), _MISS[1])
-    while not (done := cg.earlier + cg.iterations) or cg.scaled_residual > (c if done > 2 else _MISS[0]):
+    while True:
+        done = cg.earlier + cg.iterations
+        if done and cg.scaled_residual <= (c if done > 2 else _MISS[0]):
+            return replace(cg.solution(), finished=True), True
         if done >= effort:
             return cg.solution(), False
         cg.step()
-    return replace(cg.solution(), finished=True), True
 
 
 def probe_with_foreign(

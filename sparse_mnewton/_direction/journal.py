@@ -9,7 +9,7 @@ from .._base.space import Space
 from .._base.types import Vector
 
 _KEPT = 3  # The stopping test has this many solves: the step, the search for curvature and the correction.
-SAME = 0.1  # Two right-hand sides or residuals count as the same within this fraction of the first's size.
+_NEAR = 0.1  # The solution for one right-hand side is a good start for another within this fraction of it.
 
 
 @dataclass
@@ -18,7 +18,6 @@ class Iterate:
 
     b: Vector
     x: Vector
-    r: Vector
     p: Vector
     scale: float = 1.0
     is_random: bool = False  # Any other random right-hand side on the same face would do as well.
@@ -28,7 +27,7 @@ class Iterate:
     def matches(self, other: "Iterate", space: Space) -> bool:
         if self.is_random and other.is_random:
             return not space.anywhere((self.b == 0) != (other.b == 0))
-        return space.max_abs(self.b - other.b) < SAME
+        return space.max_abs(self.b - other.b) < _NEAR
 
 
 class Journal:

@@ -22,7 +22,11 @@ _SMOOTH = 0.01  # A step below this fraction of the last, or a step back, ends t
 
 @dataclass(frozen=True)
 class Answers:
-    """The last answer, followed by its differences of rising order."""
+    """The last answer, followed by its differences of rising order.
+
+    They are scaled to a step: to the last one, or in what `leading_to` returns, to the next. They are then
+    the terms of the polynomial, whose sum is the prediction.
+    """
 
     differences: tuple[Vector, ...] = ()
     spans: tuple[float, ...] = ()  # The earlier answers lie this far back, in units of the last step.
@@ -44,6 +48,7 @@ class Answers:
         if step < _SMOOTH:
             return Answers((start.x, step * self.differences[1]), (1.0,))
         spans = step + np.array([0.0, *self.spans])
+        # The difference of order j grows by Π (t_new − tᵢ) / (t_last − tᵢ₋₁), over the last j answers i.
         weights = np.cumprod(spans[:-1] / self.spans)
         terms = (weight * each for weight, each in zip(weights, self.differences[1:], strict=True))
         return Answers((self.differences[0], *terms), tuple(spans[:_ORDER] / step))

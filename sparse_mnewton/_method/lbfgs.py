@@ -15,6 +15,7 @@ from .pairs import Pairs
 from .parameters import Parameters
 
 _INDEPENDENT = 1e-4  # Smaller eigenvalues of a Gram matrix would magnify the noise in the products.
+_UNRELATED = 10  # Pairs that misjudge the curvature by this factor would cost more than they save.
 
 
 class Lbfgs:
@@ -121,10 +122,15 @@ class Lbfgs:
     def calibrate(self, H: LinearMap, inverse: LinearMap | None, space: Space) -> None:
         """Fit the matrix of the last run to a new H, such as one with another weight of regularisation.
 
-        The pairs are condensed, and one product outside their span gives the scale of the first matrix. That
-        matrix then stays as it is, because the pairs hold only what it misses.
+        The pairs are condensed. One product along them shows whether they still fit, and one outside their
+        span gives the scale of the first matrix. That then stays as it is, as the pairs hold what it misses.
         """
         self.pairs.condense(partial(self.first, inverse=inverse, space=self._space))
+        if (
+            len(self.pairs)
+            and not 1 / _UNRELATED < self.pairs.misfit(lambda s: H(space.confine(s))) < _UNRELATED
+        ):
+            return self.forget()
         z = space.mass(space.random()) if inverse else space.random() / self._diagonal**0.5
         v = space.confine(self.solve(z, inverse, space) - self.pairs.along_steps(z))
         zv, vHv = space.dots((z, v), (v, H(v)))

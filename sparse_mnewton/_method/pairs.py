@@ -96,6 +96,7 @@ class Pairs:
         are protected. The eigenvectors are those of the Rayleigh–Ritz method on the span of the y.
         """
         m, Y = len(self), self._Y
+        # With P the first inverse and B the updated one, these are YᵀPY, then R⁻¹SᵀY, and then YᵀBY.
         before = np.array([self._products(Y, first(Y[row])) for row in self._rows])
         alpha = dtrtrs(self._R[:m, :m], np.array([self._products(self._S, Y[row]) for row in self._rows]).T)[
             0
@@ -112,12 +113,19 @@ class Pairs:
             [i for i in np.argsort(-gain) if gain[i] > _USEFUL],
             int(_PROTECTED * self.capacity),
         )
-        order = useful[:protected] + useful[protected:][::-1]
+        order = (
+            useful[:protected] + useful[protected:][::-1]
+        )  # Of the rest, the least useful is dropped first.
         kept = [(ratios[i], self._combination(Y, basis @ axes[:, i])) for i in order]
         self.clear()
         for ratio, y in kept:
             self.add(first(y) / ratio, y)
         self._protected = min(len(self), protected)
+
+    def misfit(self, H: LinearMap) -> float:
+        """For conjugate pairs, about the mean factor by which H's curvature along them exceeds theirs."""
+        s = self._combination(self._S, np.ones(len(self)))
+        return self.space.dot(s, H(s)) / len(self)
 
     def along_steps(self, b: Vector) -> Vector:
         """For conjugate pairs, the part of the updated inverse times b that lies along their steps."""

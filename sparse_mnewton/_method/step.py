@@ -111,7 +111,10 @@ def _radius_for(problem: Problem, state: State, newton: Direction) -> float:
 
 
 def _search(problem: Problem, workspace: Workspace, state: State, direction: Direction) -> Trial:
-    """An L-BFGS step from an unshifted factor gets one trial. If that fails, a new Hessian is better."""
+    """An L-BFGS step from an unshifted factor gets one trial. If that fails, a new Hessian is better.
+
+    A factor from an earlier run is of another Hessian, so its steps get the whole search.
+    """
     search = LineSearch(problem, state.point, direction, state.radius, state.noise)
     with problem.timings.stage("line_search"):
         if direction.kind != QUASI_NEWTON or not (state.memory.trusts_inverse and state.newton.steps):

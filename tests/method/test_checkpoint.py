@@ -91,9 +91,24 @@ def test_a_search_in_pieces_finds_a_weak_saddle(path):
     assert result.fun < 0
 
 
+@pytest.mark.parametrize("form", ["hessp", "differences"])
+def test_a_saved_search_does_not_vouch_for_another_hessian(form, path):
+    """Both problems have f = 0 at the start, so the file is accepted."""
+    stable, buckled = (quartic(tridiagonal(N, centre), np.zeros(N)) for centre in (2.0, 1.9998))
+    assert solve(stable, form, checkpoint=path).fun == 0 > solve(buckled, form, checkpoint=path).fun
+
+
+def test_a_call_from_the_last_result_can_be_repeated(path):
+    p = rosenbrock()
+    p.x0 = solve(p, maxiter=1, checkpoint=path).x
+    in_pieces(lambda: solve(p, maxiter=1, checkpoint=path))
+
+
 def test_a_call_that_gets_nowhere_says_so(path):
     solve(P, "hessp", checkpoint=path, maxiter=1)
     assert "has not got any further" in solve(P, "hessp", checkpoint=path, max_evaluations=4).message
+    options = {"hess_sparsity": laplacian(20), "max_evaluations": 8}
+    assert "has not got any further" in solve(P, "differences", checkpoint=path, **options).message
     with pytest.raises(ValueError, match="Resuming takes four evaluations"):
         solve(P, "hessp", checkpoint=path, max_evaluations=3)
 
@@ -175,6 +190,8 @@ def test_a_bad_path_shows_at_once_and_a_later_failure_only_warns(tmp_path):
     with pytest.raises(TypeError, match="checkpoint must be the path"):
         solve(P, checkpoint=True)
     folder.mkdir()
+    with pytest.raises(ValueError, match="is a directory"):
+        solve(P, checkpoint=folder)
 
     def move(x):
         if folder.exists():

@@ -199,6 +199,16 @@ def test_unrelated_problems_get_their_own_minimisers(problems):
         assert np.linalg.eigvalsh(p.hess(x).toarray())[0] > -1e-6
 
 
+@pytest.mark.parametrize("factor", [1e-12, 1e-4, 1e8])
+def test_kept_pairs_follow_the_scale_of_f(factor):
+    warm, options = WarmStart(), {"form": "hessp", "precond": sparse.eye_array(N) / 4}
+    p = scaled(quartic(K, -FORCE, solve(quartic(K, FORCE), warm_start=warm, **options).x), factor)
+    results = solve(p, **options), solve(p, warm_start=warm, **options)
+    assert results[1].success and total(results[1:], "nfev", "nhessp") < 1.5 * total(
+        results[:1], "nfev", "nhessp"
+    )
+
+
 def test_another_metric_is_not_taken_for_the_last():
     warm, p = WarmStart(), quartic(K, FORCE)
     for M in (K, 1e-12 * K):

@@ -44,6 +44,10 @@ def test_arguments_that_are_changed_in_place_are_seen():
     for weight in (1.0, 5.0):
         array[:] = weight
         assert p.jac(m, array) == pytest.approx(2 + weight)
+    same, array[:] = array.copy(), 7.0
+    assert p.jac(2 * m, same) == pytest.approx(16)
+    values = [p.fun(m, np.ma.array(same, mask=mask)) for mask in ([0, 0, 1], [0, 1, 1])]
+    assert values == pytest.approx([6, 3])
     for holder.weight in (1.0, 5.0):
         m = sm.minimize(p.fun, m, (holder,), jac=p.jac, hessp=p.hessp).x
         assert m == pytest.approx(2 / (4 + holder.weight))

@@ -63,6 +63,8 @@ def read(path: Path, comm: Communicator) -> tuple[Header, Arrays] | None:
     """Collective. The header and this rank's arrays, or None if there is no file."""
     part = comm.scattered(lambda rank: _part(path, rank, comm.size))
     with comm.together():
+        if comm.rank == 0 and path.is_dir():
+            raise ValueError(f"The checkpoint {path} is a directory. Pass the path of a file.")
         if isinstance(part, str):
             raise refusal(path, part)
     return part

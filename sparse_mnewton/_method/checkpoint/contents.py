@@ -26,7 +26,8 @@ T = TypeVar("T")
 # f may differ from its saved value by these fractions of itself and of its fall, as under inexact solves.
 _SAME_VALUE, _SAME_FALL = 1e-4, 1e-9
 _SAME_START = 1e-6  # A start that has been through single precision has changed by less than this fraction.
-_VECTORS = "b", "x", "r", "p"  # These are those of an iterate of CG.
+_STARTS = "start", "last_start", "returned"  # A call may give any of these as x0.
+_VECTORS = "b", "x", "p"  # These are those of an iterate of CG.
 
 
 @dataclass(frozen=True)
@@ -41,7 +42,8 @@ class Snapshot:
 def encode(problem: Problem, snapshot: Snapshot, first_start: Vector) -> tuple[Header, Arrays]:
     """Pairs that update a factor are left out, since the factor is."""
     state, workspace = snapshot.state, snapshot.workspace
-    arrays = {"x": state.point.x, "start": first_start, "returned": snapshot.returned.x}
+    arrays = {"x": state.point.x, "returned": snapshot.returned.x}
+    arrays |= {"start": first_start, "last_start": problem.start.x}
     arrays["bounds"] = _digest_of_bounds(problem)
     if workspace.linear.factored or workspace.costs.hessian:
         state = replace(state, renews=True, iteration=None)
@@ -74,7 +76,7 @@ def saved_point(problem: Problem, header: Header, arrays: Arrays) -> Point | str
         )
     if space.anywhere(arrays["bounds"] != _digest_of_bounds(problem)):
         return "its bounds differ"
-    if all(space.anywhere(abs(x0 - arrays[name]) > _SAME_START * abs(x0)) for name in ("start", "returned")):
+    if all(space.anywhere(abs(x0 - arrays[name]) > _SAME_START * abs(x0)) for name in _STARTS):
         return "x0 is neither its start nor the x that it last returned"
     f, saved = problem.objective.value(x), header["fun"]
     if not abs(f - saved) <= _SAME_VALUE * abs(saved) + _SAME_FALL * abs(problem.start.f - saved):

@@ -94,10 +94,13 @@ class Checkpoint:
         """Save the last state, if the run has come as far as one, and say so where it can go on."""
         if stop.status is Status.TIME_LIMIT and self._comm.any(self._is_signalled):
             stop = Stop(Status.INTERRUPTED, message="Interrupted by SIGTERM.")
-        if not (snapshot and self.save(snapshot) and stop.status in _RESUMABLE):
+        is_saved = self.save(snapshot) if snapshot else self.point is not None
+        if not (is_saved and stop.status in _RESUMABLE):
             return stop
         cause, advice = stop.message.partition(". ")[0].rstrip("."), "and the same call goes on from there"
-        if snapshot.state.point is self.point and self._work(snapshot.workspace) == self._resumed_work:
+        if not snapshot or (
+            snapshot.state.point is self.point and self._work(snapshot.workspace) == self._resumed_work
+        ):
             advice = "but this call has not got any further. Give each call more time or evaluations"
         message = f"{cause}. The run is saved in {self._path}, {advice}."
         return Stop(stop.status, message=message, curvature=stop.curvature)

@@ -16,14 +16,14 @@ class Arguments:
     """
 
     def __init__(self, args: tuple[Any, ...]) -> None:
-        self._values = [each.copy() if isinstance(each, np.ndarray) else each for each in args]
+        self.values = tuple(each.copy() if isinstance(each, np.ndarray) else each for each in args)
         self._run = _present_run()
 
     def hold_for(self, args: tuple[Any, ...]) -> bool:
         run = _present_run()
-        if len(args) != len(self._values) or (run is not None and run is not self._run):
+        if len(args) != len(self.values) or (run is not None and run is not self._run):
             return False
-        return all(_is_same(old, new, run is not None) for old, new in zip(self._values, args, strict=True))
+        return all(_is_same(old, new, run is not None) for old, new in zip(self.values, args, strict=True))
 
 
 def _present_run() -> object:
@@ -33,5 +33,11 @@ def _present_run() -> object:
 
 def _is_same(old: Any, new: Any, is_running: bool) -> bool:
     if isinstance(new, numbers.Number | str | np.ndarray | None):
-        return type(old) is type(new) and np.array_equal(old, new)  # type: ignore[arg-type]
+        return type(old) is type(new) and _contents(old) == _contents(new)
     return is_running and old is new
+
+
+def _contents(value: Any) -> tuple[Any, ...]:
+    """Bytes make NaN equal to itself, and show a mask."""
+    array = np.asanyarray(value)
+    return array.shape, array.dtype, array.tobytes()

@@ -165,7 +165,8 @@ class ReducedProblem:
         known, args = [*self._kept.values(), *self._outdated], args or self._default_args
         m = own_vector(parameter, known[0].m.size if known else np.size(parameter), "m")
         if not (self._arguments and self._arguments.hold_for(args)):
-            self._arguments, self._model = Arguments(args), replace(self._model, args=args)
+            self._arguments = Arguments(args)
+            self._model = replace(self._model, args=self._arguments.values)
             self._kept, self._outdated, self._failed = {}, known, None
         del known
         last = self._kept.get("last")
