@@ -1,6 +1,6 @@
 """A twisted neo-Hookean cube in DOLFINx, over MPI. docs/fenics.md explains it.
 
-mpirun -n 2 .venv-mpi/bin/python -m mpi4py examples/hyperelasticity_dolfinx.py 12
+micromamba run -p ./.venv-fenicsx mpirun -n 2 python -m mpi4py examples/hyperelasticity_dolfinx.py 12
 """
 
 import sys
@@ -25,18 +25,12 @@ def twisted(p: np.ndarray) -> np.ndarray:
     return np.array([move.real, move.imag, 0 * p[2]])
 
 
-def vector_space(domain: mesh.Mesh) -> Any:
-    if hasattr(fem, "functionspace"):
-        return fem.functionspace(domain, ("Lagrange", 1, (3,)))
-    return fem.VectorFunctionSpace(domain, ("Lagrange", 1))  # This is for DOLFINx before 0.7.
-
-
 class Cube:
     """Each NumPy array here holds the unknowns that this rank owns, without its ghosts."""
 
     def __init__(self, cells: int, comm: MPI.Intracomm) -> None:
         self.comm = comm
-        V = vector_space(mesh.create_unit_cube(comm, cells, cells, cells))
+        V = fem.functionspace(mesh.create_unit_cube(comm, cells, cells, cells), ("Lagrange", 1, (3,)))
         self.u, start = fem.Function(V), fem.Function(V)
         start.interpolate(twisted)
         # The start meets the Dirichlet conditions, and the run keeps them.

@@ -13,6 +13,7 @@ import numpy as np
 from .._base.inputs import is_petsc, real_array
 from .._base.meter import FUNCTIONS, Costs
 from .._base.types import Vector
+from .._direction.modes import NearNullspace
 from .._direction.stage import SolverChoice
 from .._method.options import Options
 from .._problem.hessian import Source
@@ -89,13 +90,17 @@ def read_solver(
     size: int,
     two_hessians: bool,
 ) -> SolverChoice:
+    hint = near_nullspace if isinstance(near_nullspace, NearNullspace) else NearNullspace(near_nullspace)
+    near_nullspace = hint.given
     _choice(name, "linear_solver", ("auto", "cholmod", "superlu", "dense", "cg", "amg"))
     for keyword, value, user in (("precond", precond, "cg"), ("near_nullspace", near_nullspace, "amg")):
         if value is not None and name not in ("auto", user):
             raise ValueError(f'linear_solver="{name}" would ignore {keyword}. Use "auto" or "{user}".')
     if not isinstance(petsc_prefix, str):
         raise TypeError(f"petsc_prefix must be a string, not {petsc_prefix!r}.")
-    return SolverChoice(name, precond, _modes(near_nullspace, size), petsc_prefix, two_hessians)
+    return SolverChoice(
+        name, precond, NearNullspace(_modes(near_nullspace, size), hint.width), petsc_prefix, two_hessians
+    )
 
 
 def read_path(checkpoint: Any) -> Path | None:

@@ -131,6 +131,7 @@ def check_minimum(
                 found = diagnose(problem, workspace)
             except Stop as stop:
                 raise ValueError(f"x could not be checked. {stop.message}") from None
+        problem.check_finally()
         return MinimumReport(
             found.kind, found.message, found.direction, point.f, point.gnorm, found.lowest, found.evidence
         )

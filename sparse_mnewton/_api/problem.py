@@ -121,9 +121,8 @@ def open_problem(
             true = replace(true, sparsity=kept.sparsity)
 
         timings = Timings()
-        objective = Objective(
-            fun, jac, args, space, timings, Meter(space.comm, options.max_evaluations, seconds)
-        )
+        space.meter = Meter(space.comm, options.max_evaluations, seconds)
+        objective = Objective(fun, jac, args, space, timings, space.meter)
         hessians = partial(Hessians, objective, args=args, space=space, dense=solver.prefers_dense(space))
         uses_approximate = approximate.is_given and not (options.bounds_eigenvalues and true.is_given)
         given = hessians(true), hessians(approximate) if uses_approximate else None
@@ -134,6 +133,10 @@ def open_problem(
             yield Problem(start, objective, *given, space, box, options, solver, parameters.DEFAULT, timings)
         finally:
             RUNNING.reset(token)
+            space.final_checks.clear()
+            space.meter = Meter(
+                space.comm
+            )  # A warm start keeps the space, but must not keep the user's costs.
 
 
 def _confine(space: Space, box: Box, x: Vector, options: Options) -> Vector:

@@ -6,6 +6,7 @@ algorithm. It carries the run's communicator and clock to wherever vectors go.
 
 import copy
 import math
+from collections.abc import Callable
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
@@ -18,6 +19,7 @@ from .box import Box
 from .clock import Clock
 from .communicator import Communicator
 from .kernels import kernels_for
+from .meter import Meter
 from .types import LinearMap, Mask, Vector
 
 
@@ -40,6 +42,10 @@ class Space:
         self.has_limits = False  # whether any bound is more than a way to fix an unknown
         self.max_step = math.inf  # No move of an unknown is longer.
         self.free: Mask | None = None  # the unknowns that this view works on, or None for all
+        # These serve a tool that the user's functions call. It counts calls of its own, and may check its
+        # work once the run has ended.
+        self.meter = Meter(self.comm)
+        self.final_checks: dict[object, Callable[[], None]] = {}
 
     def allocate(self, size: int, seed: int | None) -> None:
         self.size = size  # the unknowns held here
@@ -144,3 +150,9 @@ class Space:
 
 # Of the run that is under way, for whatever of ours the user's functions call: another run, or a tool.
 RUNNING: ContextVar[Space | None] = ContextVar("running", default=None)
+
+
+def present_run() -> object:
+    """Something small that stands for the run under way, or None."""
+    space = RUNNING.get()
+    return space and space.clock

@@ -11,6 +11,7 @@ from .._base.kernels.plain import Kernels, Update
 from .._base.types import ROUNDING, LinearMap, Vector
 from .cg import BadPreconditioner, ConjugateGradients, iteration_limit, probe
 from .coarsening import COARSEST, coarse_levels
+from .modes import NearNullspace
 from .reuse import Reuse
 from .system import LinearSolver, Solution, SolveTolerances, System
 
@@ -23,13 +24,13 @@ _MOST_ENTRIES = 2**31 - 1  # pyamg has 32-bit indices.
 class Hierarchy:
     """Coarse levels built for one matrix, which also serve its successors."""
 
-    def __init__(self, A: sparse.csr_array, near_nullspace: Vector | None, kernels: Kernels) -> None:
+    def __init__(self, A: sparse.csr_array, modes: Vector | None, kernels: Kernels, width: int = 1) -> None:
         self._kernels = kernels
         self._transfers: list[tuple[Update, LinearMap]] = []
         self._smoothers: list[Any] = [None]
         self._corrections = [np.empty(0)]
         coarsest = A
-        for P, coarsest in coarse_levels(_compact(A), near_nullspace):
+        for P, coarsest in coarse_levels(_compact(A), modes, width):
             # An indefinite matrix coarsens without a word. With positive diagonals, and the last level's
             # eigenvalues made positive, the cycle is positive definite all the same, and CG finds the rest.
             if not (coarsest.diagonal() >= 0).all():
@@ -92,8 +93,8 @@ def _compact(matrix: Any) -> sparse.csr_array:
 class AmgSolver(LinearSolver):
     name = "amg"
 
-    def __init__(self, near_nullspace: Vector | None = None) -> None:
-        self._near_nullspace = near_nullspace
+    def __init__(self, near_nullspace: NearNullspace | None = None) -> None:
+        self._near_nullspace = near_nullspace or NearNullspace()
         self.close()
 
     def close(self) -> None:
@@ -109,7 +110,8 @@ class AmgSolver(LinearSolver):
             system.space.clock.poll()
             system.tally.cost += system.costs.hierarchy
             system.tally.hierarchies += 1
-            self._hierarchy = Hierarchy(A, self._near_nullspace, system.space.kernels)
+            modes = self._near_nullspace.modes(system.hessian, system.x)
+            self._hierarchy = Hierarchy(A, modes, system.space.kernels, self._near_nullspace.width)
         self.inverse, self.inverse_cost = self._hierarchy.cycle_for(A), system.costs.cycle
         return self.inverse
 

@@ -11,6 +11,7 @@ from .auto_sparse import SparseAutoSolver
 from .cg import SLACK
 from .dense import DenseSolver
 from .iterative import CgSolver
+from .modes import NearNullspace
 from .system import Dispatcher, LinearSolver, Solution, SolveTolerances, System
 
 _DENSE_FROM_PRODUCTS = 1000  # unknowns, up to which n products replace a CG that needs more
@@ -18,7 +19,7 @@ _NEARLY_DENSE, _FULL = 500, 0.1  # unknowns and share of entries, for which the 
 
 
 class AutoSolver(Dispatcher):
-    def __init__(self, near_nullspace: Vector | None) -> None:
+    def __init__(self, near_nullspace: NearNullspace) -> None:
         self._cg, self._dense, self._sparse = CgSolver(), DenseSolver(), SparseAutoSolver(near_nullspace)
         self._densifies = False
         self.current = self._cg

@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from .._base.operator import Operator
 from .._base.types import EPS, Vector
 from .amg import AmgSolver
 from .cg import SLACK, ConjugateGradients, iteration_limit, probe
@@ -18,6 +19,7 @@ from .cholmod import best_factoriser, is_narrow
 from .costs import Costs
 from .fill import Fill, envelope
 from .iterative import CgSolver, jacobi
+from .modes import MOST, NEARLY, NearNullspace
 from .system import Dispatcher, LinearSolver, Solution, SolveTolerances, System
 
 # What an exact solve saves.
@@ -41,18 +43,17 @@ _SAFETY = 2  # A switch must win by this factor, as its cost is better known tha
 # What multigrid may cost.
 _CYCLES_PER_DIGIT, _CYCLES_PER_DIGIT_AT_WORST = 1.5, 10
 _RETRY = 4  # Its allowance grows by this factor, for as long as a factorisation would cost more.
-_ROW_SUM, _ROWS, _POSITIVE = (
-    0.25,
-    0.7,
-    0.25,
-)  # These define "nearly", "most" and "much" in _is_like_diffusion.
+_POSITIVE = 0.25  # In diffusion, the positive couplings sum to less than this share of the diagonal.
+# On a vector field with modes, CG gives way after this many iterations, as its count grows with the mesh.
+_BEFORE_MODES = 20
+_CYCLES_WITH_MODES = 25  # A Newton step on such a field takes about this many V-cycles.
 
 
 class SparseAutoSolver(Dispatcher):
-    def __init__(self, near_nullspace: Vector | None) -> None:
+    def __init__(self, near_nullspace: NearNullspace) -> None:
         self._cg, self._amg = CgSolver(), AmgSolver(near_nullspace)
         self.current = self._cg
-        self._has_modes = near_nullspace is not None
+        self._near_nullspace, self._has_sought_modes = near_nullspace, False
         self._strong: LinearSolver | None = None  # multigrid or a factorisation, once one has been chosen
         self._strong_cost = 0.0  # of its last solve
         self._fill: Fill | None = None
@@ -109,6 +110,8 @@ class SparseAutoSolver(Dispatcher):
             return None
         limit = iteration_limit(system.space.n)
         while not cg.run(min(limit, _REVIEW * cg.iterations + SLACK)) and cg.iterations < limit:
+            if cg.iterations >= _BEFORE_MODES and self._switch_to_modes(system, costs):
+                return None
             low, high = cg.ritz_values()
             # What CG has cost is the best guess at what is left, unless its Ritz values foretell more.
             foretold = (_SOLVES_LEFT_SHIFTED if system.shift else _SOLVES_LEFT) * math.sqrt(
@@ -163,11 +166,28 @@ class SparseAutoSolver(Dispatcher):
         if self._may_coarsen and not self._is_narrow(system):
             if outlook < _SAFETY * costs.hierarchy:
                 return False
-            if self._has_modes or _is_like_diffusion(system.hessian.matrix):
+            if self._near_nullspace.given is not None or _is_like_diffusion(system.hessian.matrix):
                 self._strong = self._amg
                 return True
             self._may_coarsen = False
         return self._switch_to_factor(system, costs, outlook)
+
+    def _switch_to_modes(self, system: System, costs: Costs) -> bool:
+        """Multigrid on modes that are given, or else found, unless a factor is cheaper on this mesh."""
+        if self._has_sought_modes or system.space.n <= _TINY:
+            return False
+        self._has_sought_modes, hint = True, self._near_nullspace
+        if hint.modes(system.hessian, system.x) is None:
+            return False
+        price = costs.hierarchy + _CYCLES_WITH_MODES * costs.cycle
+        may_factorise = hint.given is None or self._is_narrow(system)
+        if not (
+            may_factorise
+            and _is_factor_cheap(system, hint.width, price)
+            and self._switch_to_factor(system, costs, math.inf)
+        ):
+            self._strong = self._amg
+        return True
 
     def _switch_for_accuracy(self, system: System, costs: Costs) -> None:
         """A factor, if it costs less than the rough steps that it would save."""
@@ -211,6 +231,24 @@ class SparseAutoSolver(Dispatcher):
         return self._narrow and self._may_factorise
 
 
+def _is_factor_cheap(system: System, width: int, price: float) -> bool:
+    """The graph of the nodes is analysed, which takes a small part of the time of the whole matrix."""
+    graph, direct = system.hessian.matrix[::width, ::width], best_factoriser()
+
+    def is_cheap(fill: Fill) -> bool:
+        return (
+            system.costs.factor(Fill(width**2 * fill.entries, width**3 * fill.flops), direct.slowness)
+            <= price
+        )
+
+    try:
+        return is_cheap(
+            direct.predict(replace(system, hessian=Operator(graph.dot, graph), shift=0.0), is_cheap)
+        )
+    except MemoryError:
+        return False
+
+
 def _is_like_diffusion(matrix: sparse.csr_array) -> bool:
     """Whether most coupled rows sum to nearly zero, by negative couplings, as classical multigrid assumes.
 
@@ -220,4 +258,4 @@ def _is_like_diffusion(matrix: sparse.csr_array) -> bool:
     if matrix.data.sum(where=matrix.data > 0) > (1 + _POSITIVE) * diagonal.sum():
         return False
     sums = matrix @ np.ones(diagonal.size)
-    return bool(np.sum(np.abs(sums) < _ROW_SUM * diagonal) > _ROWS * np.sum(sums != diagonal))
+    return bool(np.sum(np.abs(sums) < NEARLY * diagonal) > MOST * np.sum(sums != diagonal))

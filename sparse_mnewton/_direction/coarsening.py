@@ -18,10 +18,13 @@ _PYAMG = r"pyamg\b|sparse_mnewton.*coarsening"  # pyamg's warnings are charged t
 Level = tuple[sparse.csr_array, sparse.csr_array]  # This is the interpolation P, and the coarse matrix PᵀAP.
 
 
-def coarse_levels(A: sparse.csr_array, near_nullspace: Vector | None) -> Iterator[Level]:
-    """Classical multigrid, or smoothed aggregation given the modes of no energy. A has int32 indices."""
-    if near_nullspace is not None:
-        yield from _aggregated(A, near_nullspace)
+def coarse_levels(A: sparse.csr_array, modes: Vector | None, width: int = 1) -> Iterator[Level]:
+    """Classical multigrid, or given the modes of no energy, smoothed aggregation of nodes of that width.
+
+    A has int32 indices.
+    """
+    if modes is not None:
+        yield from _aggregated(A, modes, width)
         return
     # Where there are positive couplings, the second pass of the coarsening repays its cost.
     second_pass = np.count_nonzero(A.data > 0) > _POSITIVE * A.shape[0]
@@ -63,8 +66,9 @@ def _interpolation(A: sparse.csr_array, second_pass: bool) -> sparse.csr_array |
     return sparse.csr_array((weights, columns, starts), (n, coarse))
 
 
-def _aggregated(A: sparse.csr_array, modes: Vector) -> list[Level]:
-    A = A.copy()  # pyamg writes on what it is given, and would take stored zeros for couplings.
+def _aggregated(A: sparse.csr_array, modes: Vector, width: int) -> list[Level]:
+    # pyamg writes on what it is given, and would take stored zeros for couplings.
+    A = A.tobsr((width, width)) if width > 1 else A.copy()
     A.eliminate_zeros()
     with quiet(Warning, module=_PYAMG):
         import pyamg

@@ -10,12 +10,13 @@ from .._base.inputs import is_petsc
 from .._base.operator import Operator
 from .._base.process import single_blas_thread
 from .._base.space import Space
-from .._base.types import SMALL, Vector
+from .._base.types import SMALL
 from .amg import AmgSolver
 from .auto import AutoSolver
 from .cholmod import CholmodSolver
 from .dense import DenseSolver
 from .iterative import CgSolver, UserPreconditioner
+from .modes import NearNullspace
 from .superlu import SuperLuSolver
 from .system import LinearSolver, Tally
 
@@ -29,7 +30,7 @@ class SolverChoice:
 
     name: str
     precond: Any
-    near_nullspace: Vector | None
+    near_nullspace: NearNullspace
     petsc_prefix: str
     two_hessians: bool  # whether one may have entries although the other has none
 
@@ -114,7 +115,7 @@ def _make_solver(
 
         if space.metric and not is_petsc(space.metric.matrix):
             raise TypeError("hess returns a PETSc Mat, so metric must be an assembled PETSc Mat too.")
-        return KspSolver(name, choice.petsc_prefix, near_nullspace)
+        return KspSolver(name, choice.petsc_prefix, near_nullspace.given)
     if name == "auto":
         return AutoSolver(near_nullspace)
     if space.comm.distributed:

@@ -67,6 +67,7 @@ class Run:
             self._state = state = step(problem, workspace, state)
             if state.row and state.nit > len(history.rows):
                 history.record(state.point, state.row)
+        problem.check_finally()
         if warm:
             warm.learn(problem, workspace, state, state.stop.status)
         return state.stop

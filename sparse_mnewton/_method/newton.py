@@ -31,7 +31,7 @@ def newton_direction(
         curvature = curvature_of(workspace, workspace.hessian(point, problem.first), point.x, state.memory)
         return paper_direction(problem, workspace, curvature, point, wanted), curvature, newton
     found = None
-    if newton.prefers_true and state.nit >= newton.true_due:
+    if (newton.prefers_true or problem.starts_true) and state.nit >= newton.true_due:
         found = _from_true_hessian(problem, workspace, state, wanted)
         newton = newton if found else replace(newton, true_due=2 * state.nit + 1)
     if found is None:
@@ -102,7 +102,7 @@ def _curvature(workspace: Workspace, state: State, source: Hessians) -> Curvatur
 def _shifted(
     problem: Problem, workspace: Workspace, state: State, wanted: SolveTolerances
 ) -> tuple[Direction, Curvature]:
-    curvature, newton = _curvature(workspace, state, problem.first), state.newton
+    curvature, newton = _curvature(workspace, state, problem.approximate or problem.true), state.newton
     has_dear_solves = not (curvature.has_cheap_products or workspace.costs.favours_products)
     only_projects = has_dear_solves and newton.steps < problem.parameters.projected_steps
     return modified_newton(problem, curvature, state.point, wanted, newton.shift, only_projects), curvature

@@ -1,5 +1,6 @@
 """What a minimisation is given: the user's functions, counted and checked, with bounds and options."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,6 +9,7 @@ import numpy as np
 from .._base.box import Box
 from .._base.operator import Operator
 from .._base.space import Space
+from .._base.status import Stop
 from .._base.timing import Timings
 from .._base.types import ALL_BUT_ZERO, Mask, Vector
 from .._direction.stage import SolverChoice
@@ -42,7 +44,12 @@ class Problem:
     @property
     def first(self) -> Hessians:
         """The Hessians that the steps start with."""
-        return self.approximate or self.true
+        return self.true if self.starts_true else self.approximate or self.true
+
+    @property
+    def starts_true(self) -> bool:
+        """Whether the approximate Hessian serves only where the true one has proved indefinite."""
+        return self.approximate is not None and self.approximate.is_fallback and self.true.is_given
 
     @cached_property
     def start_size(self) -> float:
@@ -71,9 +78,15 @@ class Problem:
     def hessian(self, source: Hessians, point: Point, x: Vector) -> Operator:
         """The Hessian at x, on the point's face. The last one is released first."""
         self.true.release()
-        self.first.release()
+        (self.approximate or self.true).release()
         with self.timings.stage("hessian"):
             return source.at(point, x)
+
+    def check_finally(self) -> None:
+        """Let the tools behind the user's functions check them, as far as the limit on evaluations allows."""
+        with suppress(Stop):
+            for check in list(self.space.final_checks.values()):
+                check()
 
     def face_at(self, point: Point) -> Mask | None:
         """The unknowns that a step may move, or None for all."""

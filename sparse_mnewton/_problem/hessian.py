@@ -27,6 +27,10 @@ _NEGLIGIBLE = 1e-8
 _UNEVEN = 1e3  # One step of the differences serves all rows that differ by less.
 
 
+class Fallback(partial[Any]):
+    """A `hess_approx` that is dearer than `hess` and no better, unless that is indefinite."""
+
+
 @dataclass(frozen=True)
 class Source:
     """The user's functions for one Hessian, and the suffix of their names."""
@@ -52,6 +56,7 @@ class Hessians:
         self._name = ("hess" if source.hess else "hessp") + source.suffix
         self._reader = OperatorReader(space, f"The Hessian from {self._name}", dense, self._meter)
         self._sparsity = source.sparsity
+        self.is_fallback = isinstance(source.hess, Fallback)
         self._is_approximate, self._movable = bool(source.suffix), None
         self._dirichlet = DirichletRows(space, objective, self._is_approximate)
         if space.box is not None and space.anywhere(space.box.fixed):

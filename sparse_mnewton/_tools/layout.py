@@ -4,11 +4,15 @@ They may be an array of any shape, real or complex, or a tree of such arrays: di
 class that is registered with JAX. A complex entry takes two places in the vector, with its real part first.
 """
 
+import copy
 import math
 import numbers
 import sys
+import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -16,6 +20,8 @@ import numpy as np
 from .._api.bounds import read_bounds
 from .._base.box import Box
 from .._base.types import Vector
+
+_SCIPYS = list, tuple, tuple  # Bounds of these types are plainly a pair for each unknown.
 
 
 @dataclass(frozen=True)
@@ -99,19 +105,44 @@ class Layout:
 
 
 def as_array(value: Any) -> np.ndarray:
-    """NumPy refuses a PyTorch tensor that records its gradient, so that is detached first."""
-    return np.asarray(value.detach().cpu().resolve_conj() if hasattr(value, "detach") else value)
+    """A plain array in the machine's byte order, also from a PyTorch tensor or pandas' nullable types."""
+    if np.ma.is_masked(value):
+        raise ValueError(
+            "An array has masked entries, and the mask would be lost. Leave them out, or fill them."
+        )
+    array = np.asarray(value.detach().cpu().resolve_conj() if hasattr(value, "detach") else value)
+    if array.dtype == object and hasattr(value, "dtypes"):
+        array = np.array(array.tolist())
+    return array if array.dtype.isnative else array.astype(array.dtype.newbyteorder())
+
+
+@dataclass(frozen=True)
+class _Registered:
+    """A subclass of dict that JAX knows how to build, from its values in that `order`."""
+
+    level: Any
+    order: tuple[int, ...]
+
+    def unflatten(self, children: list[Any]) -> Any:
+        return self.level.unflatten([children[i] for i in self.order])
 
 
 def _parts(x: Any) -> tuple[Any, dict[Any, Any]] | None:
     """The kind of a container and its parts by key, or None for an array."""
+    jax = sys.modules.get("jax")
+    if jax and isinstance(x, dict) and type(x) is not dict and not jax.tree_util.all_leaves([x]):
+        dict.update(numbered := copy.copy(x), {key: i for i, key in enumerate(x)})
+        order, level = jax.tree.flatten(numbered)
+        if sorted(order) == list(range(len(x))):
+            return _Registered(level, tuple(order)), dict(x)
     if isinstance(x, Mapping):
         return (type(x) if isinstance(x, dict) else dict), dict(x)
     if isinstance(x, tuple) and hasattr(x, "_fields"):
         return type(x), dict(zip(x._fields, x, strict=True))
     if isinstance(x, list | tuple):
-        return None if _holds_numbers(x) else (type(x), dict(enumerate(x)))
-    if hasattr(x, "__array__") or isinstance(x, numbers.Number) or (jax := sys.modules.get("jax")) is None:
+        is_mixed = isinstance(x, tuple) and _holds_numbers(x) and len(set(map(np.iscomplexobj, x))) > 1
+        return None if _holds_numbers(x) and not is_mixed else (type(x), dict(enumerate(x)))
+    if hasattr(x, "__array__") or isinstance(x, numbers.Number) or jax is None:
         return None
     # With every child taken for a leaf, JAX takes a registered class apart by one level only.
     children, level = jax.tree_util.tree_flatten_with_path(x, is_leaf=lambda child: child is not x)
@@ -197,13 +228,40 @@ def _bounded_arrays(node: _Node, bounds: Any) -> Iterator[tuple[_Array, Any]]:
 
 def _box_of(node: _Array, bounds: Any) -> Box:
     """A bound on a complex entry holds for its real and its imaginary part alike."""
-    from scipy.optimize import Bounds
-
     if _is_one_range(bounds):
-        sides = (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds
-        bounds = Bounds(*(_broadcast(side, node.shape) for side in sides))
-    box = read_bounds(bounds, math.prod(node.shape))
+        box = _range(node, (bounds.lb, bounds.ub) if hasattr(bounds, "lb") else bounds)
+    elif (
+        isinstance(bounds, list | tuple)
+        and len(bounds) == 2
+        and (type(bounds), *map(type, bounds)) != _SCIPYS
+    ):
+        box = _range_or_pairs(node, bounds)
+    else:
+        box = read_bounds(bounds, math.prod(node.shape))
     return Box(np.repeat(box.lower, 2), np.repeat(box.upper, 2)) if node.is_complex else box
+
+
+def _range(node: _Array, sides: Any) -> Box:
+    low, high = (_broadcast(side, node.shape) for side in sides)
+    return read_bounds(SimpleNamespace(lb=low, ub=high), math.prod(node.shape))
+
+
+def _range_or_pairs(node: _Array, bounds: Any) -> Box:
+    """Two lists are (low, high). But for two unknowns they may also be SciPy's pairs, one for each."""
+    try:
+        pairs = read_bounds(bounds, math.prod(node.shape))
+    except ValueError:
+        return _range(node, bounds)
+    sides = pairs
+    with suppress(ValueError):
+        sides = _range(node, bounds)
+    if not np.array_equal([sides.lower, sides.upper], [pairs.lower, pairs.upper]):
+        doubt = f"{bounds} may be (low, high), or a pair for each of the two unknowns"
+        advice = "Write Bounds(low, high) for the first, or a list of tuples for the second."
+        if pairs.fixed.all():
+            raise ValueError(f"{doubt}, which would fix them both. {advice}")
+        warnings.warn(f"bounds={doubt}, and is read as the second. {advice}", stacklevel=5)
+    return pairs
 
 
 def _broadcast(side: Any, shape: tuple[int, ...]) -> np.ndarray:

@@ -9,6 +9,7 @@ from mpi4py import MPI
 from sparse_mnewton import check_derivatives, minimize
 
 comm = MPI.COMM_WORLD
+DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 
 
 def largest(v):
@@ -22,8 +23,7 @@ def assert_right(report):
 def by_snes(cube):
     """DOLFINx's own assembly for Newton's method, which imposes the Dirichlet values by lifting."""
     import ufl
-    from dolfinx.fem.petsc import NonlinearProblem, create_matrix, create_vector
-    from petsc4py import PETSc
+    from dolfinx.fem.petsc import NonlinearProblem
 
     from examples.hyperelasticity_dolfinx import LAMBDA, MU
 
@@ -31,23 +31,12 @@ def by_snes(cube):
     F = ufl.Identity(3) + ufl.grad(cube.u)
     stress = MU * F + (LAMBDA * ufl.ln(ufl.det(F)) - MU) * ufl.inv(F).T
     residual = ufl.inner(stress, ufl.grad(ufl.TestFunction(cube.u.function_space))) * ufl.dx
-    problem = NonlinearProblem(residual, cube.u, cube.bcs)
-
-    def force(_, x, out):
-        cube.load(x.array_r)
-        problem.F(cube.u.vector, out)
-
-    snes, x = PETSc.SNES().create(comm), cube.u.vector.duplicate()
-    snes.setFunction(force, create_vector(problem.L))
-    snes.setJacobian(lambda _, x, J, P: problem.J(x, J), create_matrix(problem.a))
-    snes.setTolerances(rtol=1e-11, stol=0)
-    snes.getKSP().setType("preonly")
-    snes.getKSP().getPC().setType("lu")
-    snes.getKSP().getPC().setFactorSolverType("mumps")
-    x.array[:] = cube.x0
-    snes.solve(None, x)
-    assert snes.getConvergedReason() > 0
-    return x.array_r.copy()
+    options = DIRECT | {"snes_rtol": 1e-11, "snes_stol": 0, "snes_error_if_not_converged": True}
+    cube.load(cube.x0)
+    NonlinearProblem(
+        residual, cube.u, bcs=cube.bcs, petsc_options_prefix="peer_", petsc_options=options
+    ).solve()
+    return cube.u.x.array[: cube.x0.size].copy()
 
 
 def dolfinx():
@@ -160,6 +149,51 @@ def dolfin_adjoint():
     assert_right(check_derivatives(problem.fun, 1 + problem.x0, jac=problem.jac, hessp=problem.hessp))
     result = problem.minimize()
     assert result.success and result.x[0].vector().max() == 10 and float(result.x[1]) == 1
+
+
+def dolfinx_adjoint():
+    import dolfinx
+    import dolfinx_adjoint as adjoint
+    import pyadjoint
+    import ufl
+
+    from sparse_mnewton import from_pyadjoint
+
+    def control_of_poisson(cells, **options):
+        """The least of ½‖u − d‖² + ½α‖m‖², where −Δu = m and d = sin(πx) sin(πy), on a graded mesh."""
+        pyadjoint.set_working_tape(pyadjoint.Tape())
+        mesh = dolfinx.mesh.create_unit_square(comm, cells, cells)
+        mesh.geometry.x[:] = mesh.geometry.x**1.5
+        mesh.topology.create_connectivity(1, 2)
+        V = dolfinx.fem.functionspace(mesh, ("Lagrange", 1))
+        m, u, v = adjoint.Function(V), adjoint.Function(V), ufl.TestFunction(V)
+        edge = dolfinx.fem.locate_dofs_topological(V, 1, dolfinx.mesh.exterior_facet_indices(mesh.topology))
+        adjoint.LinearProblem(
+            ufl.inner(ufl.grad(ufl.TrialFunction(V)), ufl.grad(v)) * ufl.dx,
+            m * v * ufl.dx,
+            u=u,
+            bcs=[dolfinx.fem.dirichletbc(0.0, edge, V)],
+            **dict.fromkeys(("petsc_options", "adjoint_petsc_options", "tlm_petsc_options"), DIRECT),
+        ).solve()
+        x, y = ufl.SpatialCoordinate(mesh)
+        d = ufl.sin(np.pi * x) * ufl.sin(np.pi * y)
+        J = adjoint.assemble_scalar(((u - d) ** 2 + 1e-3 * m**2) / 2 * ufl.dx)
+        return pyadjoint.ReducedFunctional(J, pyadjoint.Control(m, **options)), d
+
+    counts = []
+    for cells, options in ((8, {}), (32, {}), (32, {"riesz_map": {"riesz_representation": "L2"}})):
+        functional, d = control_of_poisson(cells, **options)
+        result = from_pyadjoint(functional).minimize(gtol=1e-7)
+        error = dolfinx.fem.form((result.x - 2 * np.pi**2 / (1 + 4e-3 * np.pi**4) * d) ** 2 * ufl.dx)
+        assert result.success and comm.allreduce(dolfinx.fem.assemble_scalar(error)) ** 0.5 < 40 / cells**2
+        counts.append(result.njev)
+    # In the metric's norm, the work to a given gradient is independent of the mesh.
+    assert counts[2] == counts[1] <= 1.25 * counts[0] < 30, counts
+
+    problem = from_pyadjoint(control_of_poisson(6)[0], bounds=(0, 10), riesz_map="H1")
+    assert_right(check_derivatives(problem.fun, 1 + problem.x0, jac=problem.jac, hessp=problem.hessp))
+    result = problem.minimize()
+    assert result.success and largest(result.x.x.array) == 10
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ import os
 import re
 import subprocess
 import sys
-from importlib import metadata
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -16,10 +15,7 @@ from sparse_mnewton import minimize
 ROOT = Path(__file__).parents[2]
 every_size = pytest.mark.parametrize("ranks", [1, 2, 3])
 one_and_two = pytest.mark.parametrize("ranks", [1, 2])
-needs_dolfinx = pytest.mark.skipif(
-    not (find_spec("dolfinx") and metadata.version("fenics-dolfinx").startswith("0.5.")),
-    reason="the example is for DOLFINx 0.5, which scripts/setup-mpi --fenics installs on Debian 12",
-)
+needs_dolfinx = pytest.mark.skipif(not find_spec("dolfinx_adjoint"), reason="run scripts/setup-fenicsx")
 needs_hippylib = pytest.mark.skipif(not find_spec("hippylib"), reason="run scripts/setup-mpi --fenics")
 
 
@@ -99,6 +95,18 @@ def test_the_guides_examples():
 @one_and_two
 def test_dolfinx_agrees_with_snes(ranks):
     assert "finished" in passes(ranks, "tests/mpi/fenics_scenarios.py", "dolfinx")
+
+
+@needs_dolfinx
+@one_and_two
+def test_dolfinx_adjoint_takes_as_many_gradients_on_a_finer_mesh(ranks):
+    assert "finished" in passes(ranks, "tests/mpi/fenics_scenarios.py", "dolfinx_adjoint")
+
+
+@pytest.mark.skipif(not find_spec("jax"), reason="run scripts/setup-fenicsx")
+def test_the_race_against_gamg_at_a_small_size():
+    rows = re.findall(r" (\de-\d+) \|\n", passes(1, "-m", "benchmarks.terms", "1000", "--race"))
+    assert len(rows) == 4 and all(float(gradient) < 1e-5 for gradient in rows)
 
 
 @needs_hippylib

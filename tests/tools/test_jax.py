@@ -121,7 +121,7 @@ def test_only_hess_needs_asdex(monkeypatch):
     monkeypatch.setitem(sys.modules, "asdex", None)
     derivatives = from_jax(lambda x: jnp.sum(x**3))
     assert derivatives.hessp([1.0], [1.0]) == 6
-    with pytest.raises(ImportError, match=r"needs asdex.*\[jax\]"):
+    with pytest.raises(ImportError, match=r"needs asdex.*\[asdex\]"):
         derivatives.hess([1.0])
 
 

@@ -198,6 +198,7 @@ def test_the_audit_never_convicts_a_sound_objective(package):
     for term in terms:
         derivatives = differentiate(lambda x, unit, term=term: term(x / unit).sum() + 0 * cut(x).sum())
         for x, unit in itertools.product(points, (1e-6, 1.0, 1e6)):
+            derivatives.jac.__self__._passed.clear()
             assert derivatives.jac(unit * x, unit).shape == derivatives.hessp(unit * x, x, unit).shape
 
 

@@ -150,3 +150,36 @@ def test_a_trial_outside_the_domain(model):
     a = AdjFloat(9.0)
     functional = ReducedFunctional(model(a), Control(a))
     assert from_pyadjoint(functional, bounds=(0, None)).minimize().x == pytest.approx(1)
+
+
+def test_a_tape_with_checkpointing_is_solved_from_its_gradient():
+    from checkpoint_schedules import SingleMemoryStorageSchedule
+
+    tape = pyadjoint.get_working_tape()
+    tape.enable_checkpointing(SingleMemoryStorageSchedule())
+    y = rate = AdjFloat(1.0)
+    for _ in tape.timestepper(iter(range(3))):
+        y = y * rate
+    result = from_pyadjoint(ReducedFunctional((y - 16) ** 2, Control(rate))).minimize()
+    assert result.success and result.x == pytest.approx(2)
+
+
+class PetscError(RuntimeError):
+    ierr = 91
+
+
+@pytest.mark.parametrize(
+    "error", [PetscError(), RuntimeError("Solution failed to converge in 50 iterations")]
+)
+def test_a_state_solve_that_fails_shortens_the_step(error, monkeypatch):
+    m, failures, replay = Field(np.zeros(N)), [], Misfit.recompute_component
+    functional = ReducedFunctional(taped(m), Control(m))
+
+    def fragile(self, inputs, *others):
+        if inputs[0].values.any() and not failures:
+            failures.append(error)
+            raise error
+        return replay(self, inputs, *others)
+
+    monkeypatch.setattr(Misfit, "recompute_component", fragile)
+    assert from_pyadjoint(functional).minimize().success and failures

@@ -72,9 +72,7 @@ class Controls:
 
     def inner_product(self, riesz_map: str | None) -> dict[str, Any]:
         """The `metric` for `minimize`. A Riesz map that only pyadjoint can apply becomes the `precond`."""
-        wanted = [
-            (_fem_of(each.control) and riesz_map) or vars(each).get("riesz_map") for each in self._controls
-        ]
+        wanted = [(_fem_of(each.control) and riesz_map) or _own_map(each) for each in self._controls]
         matrices = [_gram_matrix(c.control, name) for c, name in zip(self._controls, wanted, strict=True)]
         if any(M is None and name not in (None, "l2") for M, name in zip(matrices, wanted, strict=True)):
             size = self.parts[-1].stop
@@ -97,6 +95,13 @@ class Controls:
         return result
 
 
+def _own_map(control: Any) -> Any:
+    """dolfinx-adjoint names a Riesz map in a dict of options."""
+    own = vars(control).get("riesz_map")
+    name = own.get("riesz_representation", "l2") if isinstance(own, dict) else None
+    return name if name in RIESZ_MAPS else own
+
+
 def _is_range(bounds: Any) -> bool:
     return hasattr(bounds, "lb") or (isinstance(bounds, list | tuple) and len(bounds) == 2)
 
@@ -114,27 +119,31 @@ def _filled(control: Any, make: Any, values: Vector) -> Any:
     return control.assign_numpy(make(), values.copy(), 0)[0]
 
 
-def _fem_of(function: Any) -> Any:
-    """Firedrake or DOLFIN, if this is one of their functions on a mesh. Otherwise None."""
-    packages = {kind.__module__.partition(".")[0] for kind in type(function).__mro__}
-    for name in packages & {"firedrake", "dolfin"}:
-        fem: Any = import_module(name)
-        if isinstance(function, fem.Function) and function.ufl_element().family() != "Real":
-            return fem
-    return None
+def _fem_of(function: Any) -> str | None:
+    """The name of the package, if this is a finite-element function on a mesh and no constant."""
+    kinds = {(kind.__module__.partition(".")[0], kind.__name__) for kind in type(function).__mro__}
+    name = next((name for name in ("firedrake", "dolfin", "dolfinx") if (name, "Function") in kinds), None)
+    if name == "dolfinx":
+        return name if function.function_space.dofmap.index_map.size_global > 1 else None
+    return name if name and function.ufl_element().family() != "Real" else None
 
 
 def _gram_matrix(function: Any, riesz_map: Any) -> sparse.csr_array | None:
     """The L² or H¹ inner product of a finite-element function's space, or None for anything else."""
-    if not (fem := _fem_of(function)) or riesz_map not in (None, "L2", "H1"):
+    if not (name := _fem_of(function)) or riesz_map not in (None, "L2", "H1"):
         return None
-    u, v = fem.TrialFunction(function.function_space()), fem.TestFunction(function.function_space())
-    form = fem.inner(u, v) + (fem.inner(fem.grad(u), fem.grad(v)) if riesz_map == "H1" else 0)
+    fem: Any = import_module("ufl" if name == "dolfinx" else name)
+    space = function.function_space if name == "dolfinx" else function.function_space()
+    u, v = fem.TrialFunction(space), fem.TestFunction(space)
+    form = (fem.inner(u, v) + (fem.inner(fem.grad(u), fem.grad(v)) if riesz_map == "H1" else 0)) * fem.dx
     with import_module("pyadjoint").stop_annotating():
-        if fem.__name__ == "dolfin":
-            mat = fem.as_backend_type(fem.assemble(form * fem.dx)).mat()
+        if name == "dolfinx":
+            mat = import_module("dolfinx.fem.petsc").assemble_matrix(import_module("dolfinx.fem").form(form))
+            mat.assemble()
+        elif name == "dolfin":
+            mat = fem.as_backend_type(fem.assemble(form)).mat()
         else:
-            mat = fem.assemble(form * fem.dx, mat_type="aij").petscmat
+            mat = fem.assemble(form, mat_type="aij").petscmat
     indptr, indices, data = mat.getValuesCSR()
     rows = sparse.csr_array((data, indices, indptr), (indptr.size - 1, mat.getSize()[1]))
     return sparse.vstack(mat.getComm().tompi4py().allgather(rows), format="csr")

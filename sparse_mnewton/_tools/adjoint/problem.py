@@ -16,6 +16,8 @@ from .controls import RIESZ_MAPS, Controls
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
 
+_NOT_CONVERGED = 82, 91  # These are PETSc's codes for a solve that has failed.
+
 
 def from_pyadjoint(
     reduced_functional: Any, *, bounds: Any = None, riesz_map: str | None = None
@@ -129,6 +131,8 @@ class AdjointProblem:
         return self._controls.flatten(self._functional.hessian(direction, **self._raw))
 
     def _has_hessian(self, x: Vector) -> bool:
+        if getattr(self._functional.tape, "_checkpoint_manager", None):  # Only the adjoint can replay it.
+            return False
         try:
             self.hessp(x, np.ones(x.size))
         except NotImplementedError:
@@ -137,10 +141,12 @@ class AdjointProblem:
 
 
 def _is_outside_domain(error: Exception) -> bool:
-    """A state solve has failed in Firedrake or DOLFIN, or arithmetic on pyadjoint's floats has."""
+    """A state solve has failed in PETSc, Firedrake or FEniCS, or arithmetic on pyadjoint's floats has."""
     if isinstance(error, ArithmeticError) or type(error).__name__ == "ConvergenceError":
         return True
-    signs = ("did not converge", "math domain error", "'complex'")
+    if getattr(error, "ierr", None) in _NOT_CONVERGED:
+        return True
+    signs = ("did not converge", "failed to converge", "math domain error", "'complex'")
     return isinstance(error, RuntimeError | ValueError | TypeError) and any(
         each in str(error) for each in signs
     )

@@ -1,15 +1,16 @@
 """What both frameworks share: arrays are copied in, work is kept for reuse, and derivatives are audited."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from ..._base.space import RUNNING
+from ..._base.space import RUNNING, Space
+from ..._base.status import Stop
 from ..._base.types import LinearMap, Vector
 from ..layout import Layout, as_array
-from .audit import gradient_misses_a_part, product_misses_a_part
+from .audit import Audit
 
 _NO_GRADIENT = (
     "The gradient is not the derivative of the objective's value: part of its dependence on x is hidden from "
@@ -37,7 +38,14 @@ class Backend(Protocol):
     """
 
     name: str
-    cuts: set[str]  # These operations have been seen, and can hide a derivative.
+    sees_all_cuts: bool
+
+    @property
+    def cuts(self) -> set[str]:
+        """These operations have been seen, and can hide a derivative."""
+
+    def renew(self, x: Vector, args: Args) -> None:
+        """Read the model as it now stands, for the next run."""
 
     def value(self, x: Vector, args: Args) -> tuple[float, Callable[[], Vector]]:
         """The value, and a function that gives its gradient without running the model again."""
@@ -62,7 +70,7 @@ class Bridge:
     """Turns a backend into `fun`, `jac` and the products, on unknowns in the user's own shape.
 
     An operation such as `detach` may be harmless, as in log-sum-exp, and the term that it hides may be flat
-    at the start. So an objective that has one is audited at every point, and any other at the first alone.
+    at the start. So a run audits the gradient where it ends. Outside a run, the first call does.
     """
 
     _layout: Layout | None = None  # The last one is kept, so that equal ones are identical.
@@ -89,11 +97,10 @@ class Bridge:
         kept, self._last, backend = self._kept("jac", x, args), None, self._backend
         gradient = kept() if kept else backend.gradient(x.copy(), args)
         del kept
-        audit = partial(
-            gradient_misses_a_part, lambda y: backend.value(y, args)[0], partial(backend.gradient, args=args)
-        )
-        if self._is_faulty("jac", audit, x):
-            raise ValueError(self._explained(_NO_GRADIENT))
+        if (space := RUNNING.get()) is None:
+            self._audit("jac", x, args, Space())
+        else:
+            space.final_checks[self] = partial(self._audit, "jac", x, args, space, again=bool(backend.cuts))
         return layout.unflatten(gradient) if layout else gradient
 
     def hessp(self, x: Any, v: Any, *args: Any) -> Any:
@@ -113,10 +120,8 @@ class Bridge:
             self._last = None
             linear_map = linearise(x.copy(), args)
             product = linear_map(v)
-            gradient = partial(self._backend.gradient, args=args)
-            audit = partial(product_misses_a_part, gradient, lambda y: linearise(y, args))
-            if name == "hessp" and self._is_faulty(name, audit, x):
-                raise NoSecondDerivative(self._explained(_NO_HESSIAN))
+            if name == "hessp":
+                self._audit(name, x, args, RUNNING.get() or Space())
             self._last = _Kept(name, x, args, linear_map)
         return layout.unflatten(product) if layout else product
 
@@ -135,18 +140,35 @@ class Bridge:
             return None
         return kept.function if np.array_equal(kept.x, x) else None
 
-    def _is_faulty(self, name: str, audit: Callable[[Vector], bool], x: Vector) -> bool:
-        if not self._check or (name in self._passed and not self._backend.cuts):
+    def can_multiply(self, names: Iterable[str], x: Vector, args: Args, space: Space) -> bool:
+        """Before a run in that space, read the model afresh, and see whether all those products work."""
+        backend, self._last = self._backend, None
+        backend.renew(x, args)
+        try:
+            for name in names:
+                linearise = backend.linearise if name == "hessp" else backend.gauss_newton
+                space.meter.call(
+                    "hessp", lambda make=linearise: make(x.copy(), args)(np.ones(x.size)), count=3
+                )
+                if name == "hessp":
+                    self._audit(name, x, args, space)
+        except (NoSecondDerivative, Stop):
             return False
-        if audit(x.copy()):
-            return True
-        self._passed.add(name)
-        return False
+        return True
 
-    def _explained(self, message: str) -> str:
-        cuts = self._backend.cuts
+    def _audit(self, name: str, x: Vector, args: Args, space: Space, again: bool = False) -> None:
+        """Ranks would make different numbers of calls, so there is no audit under MPI."""
+        backend, cuts = self._backend, self._backend.cuts
+        is_known = (name in self._passed and not again) or (backend.sees_all_cuts and not cuts)
+        if is_known or not self._check or space.comm.distributed:
+            return
+        audit, gradient = Audit(x, space.box, space.meter, cuts), partial(backend.gradient, args=args)
         causes = f"The objective uses {' and '.join(sorted(cuts))}." if cuts else "Look at custom rules."
-        return message.format(name=self._backend.name, causes=causes)
+        if name == "jac" and audit.convicts_gradient(lambda y: backend.value(y, args)[0], gradient):
+            raise ValueError(_NO_GRADIENT.format(name=backend.name, causes=causes))
+        if name == "hessp" and audit.convicts_product(gradient, partial(backend.linearise, args=args)):
+            raise NoSecondDerivative(_NO_HESSIAN.format(name=backend.name, causes=causes))
+        self._passed.add(name)
 
 
 def call(function: Callable[..., Any], x: Any, args: Any) -> Any:

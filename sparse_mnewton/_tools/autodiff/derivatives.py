@@ -1,16 +1,18 @@
 """A framework's derivatives as the functions that `minimize` takes."""
 
-from collections.abc import Callable, Iterable
+import math
+import numbers
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-import numpy as np
 from scipy import sparse
 
+from ..._base.meter import Meter
+from ..._base.space import Space
 from ..._base.types import Vector
 from ..layout import Layout
 from ..shaped import as_bounds, minimize_shaped
 from .bridge import Bridge as Bridge  # Old pickles look for it here.
-from .bridge import NoSecondDerivative
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -59,17 +61,35 @@ class DifferentiatedProblem(Derivatives):
             return lambda *given: function(*given[:vectors], layout, *given[vectors:])
 
         functions = {"fun": flat(self.fun, 1), "jac": flat(self.jac, 1)}
-        products = {
-            name: flat(getattr(self, name), 2) for name in ("hessp", "hessp_approx") if name not in options
-        }
-        if _can_multiply(products.values(), box.clip(start), args):
-            functions |= products
+        names = [name for name in ("hessp", "hessp_approx") if name not in options and getattr(self, name)]
+        # The trial of the products counts as part of the run, and may take half of its evaluations.
+        limit, before = options.get("max_evaluations"), Space()
+        is_limited = isinstance(limit, numbers.Real) and limit < math.inf
+        before.box, before.meter = (
+            box,
+            Meter(before.comm, options["max_evaluations"] / 2 if is_limited else math.inf),
+        )
+        if self._bridge.can_multiply(
+            names, box.clip(start), args if layout.is_vector else (layout, *args), before
+        ):
+            functions |= {name: flat(getattr(self, name), 2) for name in names}
+        if is_limited:
+            options["max_evaluations"] -= before.meter.evaluations
         for name in options.keys() & {"hess", "hessp", "hessp_approx"}:
             if options[name] is getattr(self, name, None):  # The user has passed one of our own.
                 options[name] = flat(options[name], 1 if name == "hess" else 2)
         if options.get("bounds") is not None:
             options["bounds"] = as_bounds(box)
-        return minimize_shaped(layout.unflatten, start, functions | options | {"args": args})
+        result = minimize_shaped(layout.unflatten, start, functions | options | {"args": args})
+        result.njev += before.meter.calls["jac"]
+        result.nhessp += before.meter.calls["hessp"]
+        return result
+
+    @property
+    def _bridge(self) -> Bridge:
+        """Any of the functions may have been replaced. Only an older pickle lacks the attribute."""
+        owners = (vars(self).get("_owner"), *(getattr(each, "__self__", None) for each in self))
+        return next(each for each in owners if isinstance(each, Bridge))
 
     def _replace(self, **fields: Any) -> "DifferentiatedProblem":  # type: ignore[misc]
         changed = super()._replace(**fields)
@@ -81,13 +101,3 @@ class JaxDerivatives(DifferentiatedProblem):
     """With `hess` too, which is not among the three that it unpacks into."""
 
     hess: Callable[..., sparse.csr_array]
-
-
-def _can_multiply(products: Iterable[Any], x: Vector, args: tuple[Any, ...]) -> bool:
-    """Gauss–Newton products differentiate the backward pass too, so the two kinds stand or fall together."""
-    try:
-        for product in filter(None, products):
-            product(x, np.ones(x.size), *args)
-    except NoSecondDerivative:
-        return False
-    return True

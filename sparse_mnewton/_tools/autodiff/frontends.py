@@ -31,17 +31,17 @@ def from_jax(
         is minimised, plus `objective` if that is given too. `objective` should then be convex, as a
         regulariser is.
     jit : bool, optional
-        Compile the functions. Arrays and floats in `args` are traced; anything else must be hashable
-        and is compiled in. Pass False if `objective` branches on the values in `x`.
+        Compile the functions. Each run traces them afresh, and compiles only a program that is new.
+        Pass False if `objective` branches on the values in `x`.
     check : bool, optional
         Raise a ValueError if differences show that part of a derivative is missing, as after `stop_gradient`.
-        That takes a few more calls of `objective`, near `x`.
+        That takes a few more calls of `objective`, near the answer.
 
     Returns
     -------
     DifferentiatedProblem
         A named tuple of `fun`, `jac` and `hessp`, with the method `minimize`. Its further attribute `hess`
-        returns the sparse Hessian, whose pattern asdex finds at the first call.
+        returns the sparse Hessian, whose pattern asdex finds at the first call. That needs the extra `asdex`.
 
     Examples
     --------
@@ -66,6 +66,7 @@ def from_jax(
     derivatives = JaxDerivatives(bridge.fun, bridge.jac, bridge.hessp)
     derivatives.hess = SparseHessian(backend.bound, bridge.hessp)
     derivatives.hessp_approx = None if residual is None else bridge.hessp_approx
+    vars(derivatives)["_owner"] = bridge
     return derivatives
 
 
@@ -91,7 +92,7 @@ def from_torch(
         As for `from_jax`.
     check : bool, optional
         Raise a ValueError if differences show that part of a derivative is missing, as after `detach`.
-        That takes a few more calls of `objective`, near `x`.
+        That takes a few more calls of `objective`, near the answer.
 
     Returns
     -------
@@ -113,6 +114,7 @@ def from_torch(
     bridge = Bridge(TorchBackend(objective, residual), check)
     derivatives = DifferentiatedProblem(bridge.fun, bridge.jac, bridge.hessp)
     derivatives.hessp_approx = None if residual is None else bridge.hessp_approx
+    vars(derivatives)["_owner"] = bridge
     return derivatives
 
 

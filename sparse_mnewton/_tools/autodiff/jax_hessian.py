@@ -82,7 +82,7 @@ def _with_constants_folded(jax: Any, f: Callable[[Any], Any], x: Vector) -> Call
 
 def _dependence(function: Callable[..., Any], *points: Vector) -> sparse.coo_array:
     """Which entries of the result can depend on which of the first argument, at any point."""
-    asdex = require("asdex", "jax", "hess from from_jax")
+    asdex = require("asdex", "asdex", "hess from from_jax")
     try:
         with double_precision():
             found = asdex.jacobian_sparsity(function, *points)

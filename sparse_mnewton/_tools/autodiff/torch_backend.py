@@ -9,11 +9,17 @@ import numpy as np
 
 from ..._base.process import SharedSetting
 from ..._base.types import LinearMap, Vector
+from ..layout import as_array
 from .bridge import Args, NoSecondDerivative, call, copied, real_parts, scalar
 
 torch: Any = import_module("torch")
 _Mode: Any = torch.overrides.TorchFunctionMode
 _is_compiling = getattr(torch.compiler, "is_compiling", lambda: False)  # from PyTorch 2.3
+_LOST = 1e-2  # Rounding, or an inexact solve, does not explain a larger share of a product.
+_TWICE = (
+    "PyTorch cannot differentiate this model twice: {}. Leave hessp and hessp_approx out, and minimize takes "
+    "differences of the gradient."
+)
 
 
 @contextmanager
@@ -36,12 +42,15 @@ def _recording_in_double() -> Iterator[None]:
 
 
 class TorchBackend:
-    name = "PyTorch"
+    name, sees_all_cuts = "PyTorch", False  # Compiled code is not watched.
     _residual: Callable[..., Any] | None = None  # This default also serves objects pickled without one.
 
     def __init__(self, objective: Callable[..., Any] | None, residual: Callable[..., Any] | None) -> None:
         self._objective, self._residual = objective, residual
         self.cuts: set[str] = set()
+
+    def renew(self, x: Vector, args: Args) -> None:
+        """PyTorch runs the model itself at every call."""
 
     def value(self, x: Vector, args: Args) -> tuple[float, Callable[[], Vector]]:
         with _recording_in_double():
@@ -71,13 +80,22 @@ class TorchBackend:
         """Jᵀw is linear in w, so its own pull-back gives Jv."""
         with _recording_in_double():
             leaf, others, r = self._parts(x, args)
-            w = torch.zeros_like(r, requires_grad=True)
+            w = torch.linspace(1, 2, len(r), requires_grad=True)
             transposed = _pull_back(leaf, r, w, create_graph=True)
             gradient = _pull_back(leaf, others, create_graph=True)
 
         def product(v: Vector) -> Vector:
             with _recording_in_double():
                 Jv = _pull_back(w, transposed, direction := torch.from_numpy(v), retain_graph=True)
+                ahead, back = (
+                    float(a.detach().ravel() @ b.ravel()) for a, b in ((w, Jv), (transposed, direction))
+                )
+                if abs(ahead - back) > _LOST * float(
+                    abs(transposed.detach() * direction).sum() + abs(w.detach() * Jv).sum()
+                ):
+                    raise NoSecondDerivative(
+                        _TWICE.format("wᵀ(Jv) is not vᵀ(Jᵀw), as under once_differentiable")
+                    )
                 curvature = _pull_back(leaf, gradient, direction, retain_graph=True)
                 return copied(_pull_back(leaf, r, Jv, retain_graph=True) + curvature)
 
@@ -142,7 +160,9 @@ def _is_loose(value: Any) -> bool:
 
 
 def _tensor(a: np.ndarray) -> Any:
-    return torch.from_numpy(np.array(a, dtype=np.float64 if a.dtype.kind == "f" else None, order="C"))
+    return torch.from_numpy(
+        np.array(as_array(a), dtype=np.float64 if a.dtype.kind == "f" else None, order="C")
+    )
 
 
 def _pull_back(leaf: Any, y: Any, v: Any = None, **options: bool) -> Any:
@@ -152,9 +172,6 @@ def _pull_back(leaf: Any, y: Any, v: Any = None, **options: bool) -> Any:
     try:
         return torch.autograd.grad(y, leaf, v, allow_unused=True, materialize_grads=True, **options)[0]
     except RuntimeError as error:
-        if not options or "is not implemented" not in str(error):  # Only second derivatives have options.
+        if not options:  # Only second derivatives have options.
             raise
-        raise NoSecondDerivative(
-            f"PyTorch cannot differentiate this model twice: {error}. Leave hessp out, and minimize takes "
-            "differences of the gradient."
-        ) from error
+        raise NoSecondDerivative(_TWICE.format(error)) from error

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._base.space import RUNNING
+from ..._base.space import present_run
 
 
 class Arguments:
@@ -17,18 +17,13 @@ class Arguments:
 
     def __init__(self, args: tuple[Any, ...]) -> None:
         self.values = tuple(each.copy() if isinstance(each, np.ndarray) else each for each in args)
-        self._run = _present_run()
+        self._run = present_run()
 
     def hold_for(self, args: tuple[Any, ...]) -> bool:
-        run = _present_run()
+        run = present_run()
         if len(args) != len(self.values) or (run is not None and run is not self._run):
             return False
         return all(_is_same(old, new, run is not None) for old, new in zip(self.values, args, strict=True))
-
-
-def _present_run() -> object:
-    space = RUNNING.get()
-    return space and space.clock
 
 
 def _is_same(old: Any, new: Any, is_running: bool) -> bool:

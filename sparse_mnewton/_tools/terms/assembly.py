@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from functools import cached_property
 from types import ModuleType
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -13,6 +12,7 @@ from ..._base.types import Vector
 
 # With fewer entries in all the elements' matrices, numba would not repay its start-up.
 _COMPILED_FROM = 100_000
+_JACOBI = 30  # LAPACK is quicker than the compiled loops on elements with more unknowns.
 _LOOKUPS = 2**22  # This many pairs of nodes are looked up at a time, which bounds the memory.
 
 
@@ -25,11 +25,10 @@ class Assembly:
     def __init__(self, nodes: Sequence[np.ndarray], count: int, width: int) -> None:
         """`nodes` has an array for each term, with a row for each element. There are `count` nodes."""
         self._nodes, self._width = nodes, width
-        graph = sparse.eye_array(count, dtype=bool, format="csr")
-        for each in nodes:
-            rows = np.arange(0, each.size + 1, each.shape[1])
-            incidence = sparse.csr_array((np.ones(each.size, bool), each.ravel(), rows), (len(each), count))
-            graph = graph + incidence.T.tocsr() @ incidence
+        ends = np.cumsum(np.concatenate([[0], *(np.full(len(each), each.shape[1]) for each in nodes)]))
+        columns = np.concatenate([each.ravel() for each in nodes])
+        incidence = sparse.csr_array((np.ones(columns.size, bool), columns, ends), (ends.size - 1, count))
+        graph = incidence.T.tocsr() @ incidence + sparse.eye_array(count, dtype=bool, format="csr")
         graph.sort_indices()
         pattern = sparse.bsr_array(
             (np.ones((graph.nnz, width, width), bool), graph.indices, graph.indptr), (count * width,) * 2
@@ -38,9 +37,8 @@ class Assembly:
         self._indices, self._indptr = pattern.indices.astype(integer), pattern.indptr.astype(integer)
 
         # For each pair of an element's nodes, this is the column of their block within the first one's rows.
-        degrees = np.diff(graph.indptr)
-        graph.data = (width * (np.arange(graph.nnz) - np.repeat(graph.indptr[:-1], degrees))).astype(np.int32)
-        self._offsets = [_look_up(graph, each) for each in nodes]
+        keys = np.repeat(count * np.arange(count), np.diff(graph.indptr)) + graph.indices
+        self._offsets = [width * _look_up(keys, graph.indptr, each) for each in nodes]
         self._is_large = sum(each.size for each in self._offsets) * width**2 >= _COMPILED_FROM
 
     @cached_property
@@ -79,7 +77,7 @@ class Assembly:
         """Each matrix with the absolute values of its eigenvalues. Clamping them at zero takes more steps."""
         if not np.isfinite(matrices).all():
             return matrices
-        if compiled := self._compiled():
+        if len(matrices) <= _JACOBI and (compiled := self._compiled()):
             return compiled.projected(np.ascontiguousarray(matrices))
         values, vectors = np.linalg.eigh(np.moveaxis(matrices, -1, 0))
         return np.moveaxis((vectors * abs(values)[:, None]) @ vectors.transpose(0, 2, 1), 0, -1)
@@ -92,12 +90,12 @@ class Assembly:
         return compiled
 
 
-def _look_up(graph: Any, nodes: np.ndarray) -> np.ndarray:
-    """The graph's entries for all pairs of nodes in each element."""
+def _look_up(keys: np.ndarray, indptr: np.ndarray, nodes: np.ndarray) -> np.ndarray:
+    """For all pairs of nodes in each element, the place of the second in the first one's row of the graph."""
     count, size = nodes.shape
-    entries, step = np.empty((count, size, size), graph.dtype), max(_LOOKUPS // size**2, 1)
+    places, step = np.empty((count, size, size), np.int32), max(_LOOKUPS // size**2, 1)
     for first in range(0, count, step):
-        some = nodes[first : first + step]
-        rows, columns = np.repeat(some, size, axis=1).ravel(), np.tile(some, size).ravel()
-        entries[first : first + step] = np.asarray(graph[rows, columns]).reshape(-1, size, size)
-    return entries
+        some = nodes[first : first + step].astype(np.int64)
+        found = np.searchsorted(keys, (indptr.size - 1) * some[:, :, None] + some[:, None])
+        places[first : first + step] = found - indptr[some][:, :, None]
+    return places

@@ -1,19 +1,18 @@
 """The values and derivatives of one term's elements, computed by JAX a chunk at a time."""
 
 import math
-from collections.abc import Callable, Iterator
-from functools import cache
-from importlib import import_module
+from collections.abc import Iterator
+from functools import cache, cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
 
 from ..._base.types import Mask, Vector
 from ..autodiff.jax_precision import double_precision
+from ..autodiff.program import Program, jax
 from ..layout import as_array
 from .kinds import GRADIENT, HESSIAN, JACOBIAN, VALUE, Residual, Term
 
-jax: Any = import_module("jax")
 jnp = jax.numpy
 
 # A chunk's Hessians have about this many entries. JAX's intermediate arrays then stay in the cache.
@@ -21,6 +20,13 @@ _CHUNK_ENTRIES = 2**18
 # XLA would hand small reductions to the library YNNPACK, which is up to twice as slow on elements as its own
 # fused loops.
 _OWN_LOOPS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# These are the ways to differentiate, best first. The two of a Jacobian are for long residuals and for short.
+_WAYS: dict[str, Any] = {
+    VALUE: [()],
+    GRADIENT: [(jax.grad,), (jax.jacfwd,)],
+    HESSIAN: [(jax.jacrev, jax.jacfwd), (jax.jacrev, jax.jacrev), (jax.jacfwd, jax.jacfwd)],
+    JACOBIAN: [(jax.jacfwd, jax.jacrev), (jax.jacrev, jax.jacfwd)],
+}
 
 
 @cache
@@ -50,11 +56,27 @@ class Elements:
         count = len(index)
         chunks = math.ceil(count / max(_CHUNK_ENTRIES // self._size**2, 1))
         self._length = math.ceil(count / chunks) if count else 1
-        self._chunks: list[Any] | None = None
-        self._compiled: dict[str, Any] = {}
+        self._rows = len(x0)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_chunks": None, "_compiled": {}}
+        return {name: value for name, value in vars(self).items() if name not in ("program", "_pieces")}
+
+    @cached_property
+    def program(self) -> Program:
+        """One element's function of its real unknowns, from which all its derivatives come."""
+        examples = np.zeros(self._size), *(np.zeros(each.shape[1:], each.dtype) for each in self._data)
+        return Program(self._call, examples, (self._length, vars(self).get("_rows")))
+
+    @cached_property
+    def _pieces(self) -> list[Any]:
+        """The chunks have one length, so that they share their code. The last repeats its final element."""
+        count = len(self.nodes)
+        chunks = (
+            np.minimum(np.arange(first, first + self._length), count - 1)
+            for first in range(0, count, self._length)
+        )
+        with double_precision():
+            return [[jax.device_put(array[rows]) for array in (self.nodes, *self._data)] for rows in chunks]
 
     def evaluate(self, what: str, x: Vector, held: Mask) -> Iterator[tuple[slice, Vector]]:
         """Each chunk's elements with their derivatives of that kind. The last axis runs over the elements.
@@ -63,19 +85,21 @@ class Elements:
         """
         if not len(self.nodes):
             return
-        with double_precision():
-            nodes, chunks = x.reshape(-1, self.width), self._all_chunks()
-            if what not in self._compiled:
-                self._compiled[what] = self._compile(what)
-            if len(chunks) > 1:  # The chunks then share one copy of x.
-                nodes = jnp.asarray(nodes)
-            following = self._compiled[what](nodes, *chunks[0])
+        program, chunks, term = self.program, self._pieces, self._term
+        loss, scale = (term.loss or "squares", term.scale) if isinstance(term, Residual) else (None, 1.0)
+        with double_precision():  # Several chunks share one copy of x.
+            nodes = (jax.device_put if len(chunks) > 1 else np.asarray)(x.reshape(-1, self.width))
 
+        def run(ways: Any, i: int) -> Any:
+            return program.run(
+                (_on_chunk, what, ways, loss), nodes, scale, *chunks[i], options=_compiler_options()
+            )
+
+        ways, following = program.first_possible(what, _WAYS[what], lambda each: (each, run(each, 0)))
         for i, first in enumerate(range(0, len(self.nodes), self._length)):
             present = following
             if i + 1 < len(chunks):  # JAX works on the next one while this one is used.
-                with double_precision():
-                    following = self._compiled[what](nodes, *chunks[i + 1])
+                following = run(ways, i + 1)
             elements = slice(first, min(first + self._length, len(self.nodes)))
             values = np.asarray(present)[..., : elements.stop - first]
             if what != VALUE and not np.isfinite(values).all():
@@ -97,30 +121,6 @@ class Elements:
                 )
         return None
 
-    def _all_chunks(self) -> list[Any]:
-        """They have one length, so that one compilation serves all. The last repeats its final element."""
-        if self._chunks is None:
-            count, self._chunks = len(self.nodes), []
-            for first in range(0, count, self._length):
-                rows = np.minimum(np.arange(first, first + self._length), count - 1)
-                self._chunks.append([jnp.asarray(array[rows]) for array in (self.nodes, *self._data)])
-        return self._chunks
-
-    def _compile(self, what: str) -> Any:
-        function: Callable[..., Any] = {
-            VALUE: self._energy,
-            GRADIENT: jax.grad(self._energy),
-            HESSIAN: jax.hessian(self._energy),
-            JACOBIAN: self._weighted_jacobian,
-        }[what]
-
-        def on_chunk(x: Any, nodes: Any, *data: Any) -> Any:
-            return jax.vmap(function, out_axes=-1)(x[nodes].reshape(len(nodes), -1), *data)
-
-        return jax.jit(on_chunk, compiler_options=_compiler_options())
-
-    # One element, as a function of its real unknowns u.
-
     def _call(self, u: Any, *data: Any) -> Any:
         unknowns = (u[::2] + 1j * u[1::2] if self._is_complex else u).reshape(self._shape)
         try:
@@ -131,37 +131,19 @@ class Elements:
             raise
         if result.dtype not in (np.float64, np.complex128):
             raise TypeError(f"{self.name} must return float64, not {result.dtype}. Remove any cast.")
-        return result
-
-    def _residual(self, u: Any, *data: Any) -> Any:
-        r = self._call(u, *data).ravel()
-        return jnp.concatenate([r.real, r.imag]) if jnp.iscomplexobj(r) else r
-
-    def _energy(self, u: Any, *data: Any) -> Any:
         if self.is_residual:
-            return self._loss(jnp.sum(self._residual(u, *data) ** 2)) / 2
-        energy = self._call(u, *data)
-        if energy.size != 1 or jnp.iscomplexobj(energy):
+            return jnp.concatenate(
+                [
+                    each.ravel()
+                    for each in ((result.real, result.imag) if jnp.iscomplexobj(result) else (result,))
+                ]
+            )
+        if result.size != 1 or jnp.iscomplexobj(result):
             raise ValueError(
-                f"{self.name} must return a real scalar, not {energy.dtype} of shape {energy.shape}. "
+                f"{self.name} must return a real scalar, not {result.dtype} of shape {result.shape}. "
                 "Sum it, or use Residual for half its squared norm."
             )
-        return energy.reshape(())
-
-    def _loss(self, s: Any) -> Any:
-        """ρ(s), where s = ‖r‖²."""
-        assert isinstance(self._term, Residual)
-        loss, limit = self._term.loss, self._term.scale**2
-        if loss == "huber":
-            # The inner `where` keeps the unused branch, and so its derivative, finite at s = 0.
-            return jnp.where(s <= limit, s, 2 * jnp.sqrt(limit * jnp.where(s <= limit, limit, s)) - limit)
-        return limit * jnp.log1p(s / limit) if loss == "cauchy" else s
-
-    def _weighted_jacobian(self, u: Any, *data: Any) -> Any:
-        """√ρ′ J, whose square is the Gauss–Newton matrix of iteratively reweighted least squares."""
-        r = self._residual(u, *data)
-        differentiate = jax.jacrev if r.size < u.size else jax.jacfwd
-        return jnp.sqrt(jax.grad(self._loss)(jnp.sum(r**2))) * differentiate(self._residual)(u, *data)
+        return result.reshape(())
 
     # The user's arrays.
 
@@ -186,6 +168,10 @@ class Elements:
         return index.astype(np.int32 if rows <= np.iinfo(np.int32).max else np.int64)
 
     def _read_data(self, data: Any, position: int) -> np.ndarray:
+        if np.ma.is_masked(data):
+            raise ValueError(
+                f"Data array {position} of {self.name} has masked entries. Leave those elements out."
+            )
         array = as_array(data)
         if array.dtype.kind not in "biufc":
             raise TypeError(f"Data array {position} of {self.name} must hold numbers, not {array.dtype}.")
@@ -195,3 +181,33 @@ class Elements:
                 f"for each of the {len(self.nodes)} elements. Put shared values into the function itself."
             )
         return array.astype({"f": np.float64, "c": np.complex128}.get(array.dtype.kind, array.dtype))
+
+
+def _on_chunk(
+    function: Any, what: str, ways: Any, loss: str | None, x: Any, scale: Any, nodes: Any, *data: Any
+) -> Any:
+    """`function` gives one element's energy, or under a `loss` its residual."""
+    rho = partial(_loss, loss, scale**2)
+
+    def energy(*given: Any) -> Any:
+        return function(*given) if loss is None else rho(jnp.sum(function(*given) ** 2)) / 2
+
+    def weighted_jacobian(u: Any, *data: Any) -> Any:
+        """√ρ′ J, whose square is the Gauss–Newton matrix of iteratively reweighted least squares."""
+        r = function(u, *data)
+        return jnp.sqrt(jax.grad(rho)(jnp.sum(r**2))) * ways[r.size < u.size](function)(u, *data)
+
+    wanted = (
+        weighted_jacobian
+        if what == JACOBIAN
+        else reduce(lambda f, differentiate: differentiate(f), ways, energy)
+    )
+    return jax.vmap(wanted, out_axes=-1)(x[nodes].reshape(len(nodes), -1), *data)
+
+
+def _loss(loss: str | None, limit: Any, s: Any) -> Any:
+    """ρ(s), where s = ‖r‖²."""
+    if loss == "huber":
+        # The inner `where` keeps the unused branch, and so its derivative, finite at s = 0.
+        return jnp.where(s <= limit, s, 2 * jnp.sqrt(limit * jnp.where(s <= limit, limit, s)) - limit)
+    return limit * jnp.log1p(s / limit) if loss == "cauchy" else s

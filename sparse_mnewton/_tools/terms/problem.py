@@ -8,11 +8,15 @@ import numpy as np
 from scipy import sparse
 
 from ..._base.box import Box
+from ..._base.communicator import Communicator
 from ..._base.extras import require
+from ..._base.meter import Meter
 from ..._base.process import replaced
 from ..._base.status import Status
 from ..._base.types import Mask, Vector
-from ..autodiff.audit import gradient_misses_a_part
+from ..._direction.modes import NearNullspace
+from ..._problem.hessian import Fallback
+from ..autodiff.audit import Audit
 from ..layout import Layout, as_array
 from ..shaped import as_bounds, minimize_shaped
 from .assembly import Assembly
@@ -21,9 +25,11 @@ from .kinds import GRADIENT, HESSIAN, JACOBIAN, VALUE, Term
 if TYPE_CHECKING:
     from scipy.optimize import Bounds, OptimizeResult
 
+    from .elements import Elements
+
 _NAN_ADVICE = (
-    "Common causes are a norm, a square root or Rodrigues' formula at zero, an SVD with equal singular "
-    "values, and a NaN in the branch of `where` that is not taken."
+    "Common causes are an inverted element, a norm, a square root or Rodrigues' formula at zero, an SVD with "
+    "equal singular values, and a NaN in the branch of `where` that is not taken."
 )
 
 
@@ -80,7 +86,9 @@ def from_terms(
     if (bad := np.argwhere(~np.isfinite(start))).size:
         raise ValueError(f"x0 must be finite, but its row {bad[0, 0]} is {start[bad[0, 0]]}.")
     problem = TermsProblem(terms, start, bounds, fixed)
-    if check and gradient_misses_a_part(problem.fun, problem.jac, problem.x0.copy()):
+    cuts = {cut for term in problem._terms if len(term.nodes) for cut in term.program.cuts}
+    audit = Audit(problem._box.clip(problem.x0), problem._box, Meter(Communicator()), cuts)
+    if check and cuts and audit.convicts_gradient(problem.fun, problem.jac):
         raise ValueError(
             "The gradient is not the derivative of the sum: a term hides part of its dependence on x from "
             "JAX, as stop_gradient or a custom rule can. If that is meant, pass check=False."
@@ -102,25 +110,31 @@ class TermsProblem:
     """
 
     def __init__(self, terms: Sequence[Term], x0: np.ndarray, bounds: Any, fixed: Any) -> None:
-        from .elements import Elements  # It imports JAX.
-
         self._layout = Layout.of(x0)
-        self.x0 = self._layout.flatten(x0)
-        self._terms = [Elements(term, number, x0) for number, term in enumerate(terms)]
-        self._count, self._width = len(x0), self._terms[0].width
+        self.x0, self._count = self._layout.flatten(x0), len(x0)
+        self._terms: list[Elements] = []
+        self._read(terms)
         self._fixed = _fixed_mask(fixed, x0)
         self._given = self._layout.box(bounds)
         self._box = self._with_fixed(self._given, self.x0)  # A run with other bounds replaces it for a while.
         self.bounds = _as_argument(self._box)
-        self._assembly = Assembly([term.nodes for term in self._terms], self._count, self._width)
-        # Each of these sums the rows of one term's element gradients into the nodes.
-        self._scatters = [_scatter(term.nodes, self._count) for term in self._terms]
         self._last_fault: tuple[str, Vector] | None = None  # This is the latest result that was not finite.
-
         self._require_finite(self.x0)
 
+    def _read(self, terms: Sequence[Term]) -> None:
+        """Take the terms as they now stand. The pattern is found again only if an index has changed."""
+        from .elements import Elements  # It imports JAX.
+
+        read = [Elements(term, number, self._layout.unflatten(self.x0)) for number, term in enumerate(terms)]
+        nodes, self._width = [each.nodes for each in read], read[0].width
+        if not (self._terms and all(map(np.array_equal, nodes, (each.nodes for each in self._terms)))):
+            self._assembly = Assembly(nodes, self._count, self._width)
+            # Each of these sums the rows of one term's element gradients into the nodes.
+            self._scatters = [_scatter(each, self._count) for each in nodes]
+        self._terms = read
+
     def minimize(self, **options: Any) -> "OptimizeResult":
-        """Solve from `x0` with both Hessians. The result's `x` and `jac` have the shape of the given `x0`.
+        """Solve the terms as they now stand. The result's `x` and `jac` have the shape of the given `x0`.
 
         The `options` are those of `minimize`, and `bounds` is as for `from_terms`. Pass `x0` for another
         start, which also gives the fixed unknowns their values.
@@ -128,13 +142,27 @@ class TermsProblem:
         start = self._vector(options.pop("x0", self.x0))
         bounds = options.pop("bounds", self.bounds)
         box = self._with_fixed(self._given if bounds is self.bounds else self._layout.box(bounds), start)
-        functions = {"fun": self.fun, "jac": self.jac, "hess": self.hess, "hess_approx": self.hess_approx}
+        self._read([each._term for each in self._terms])
+        # Gauss–Newton is the better start for residuals. For energies, the true Hessian is.
+        has_residuals = any(each.is_residual for each in self._terms)
+        approximate = self.hess_approx if has_residuals else Fallback(self.hess_approx)
+        arguments = {
+            "fun": self.fun,
+            "jac": self.jac,
+            "hess": self.hess,
+            "hess_approx": approximate,
+        } | options
+        arguments["near_nullspace"] = NearNullspace(options.get("near_nullspace"), self._width)
         self._last_fault = None
         with replaced(self, "_box", box):
-            if np.isfinite(start).all():  # `minimize` itself refuses a start that is not finite.
-                self._require_finite(start)
-            arguments = functions | options | {"bounds": _as_argument(box)}
-            result = minimize_shaped(self._layout.unflatten, start, arguments)
+            try:
+                result = minimize_shaped(
+                    self._layout.unflatten, start, arguments | {"bounds": _as_argument(box)}
+                )
+            except ValueError as error:
+                if self._last_fault and "partial_result" not in vars(error):
+                    self._require_finite(start)
+                raise
         if result.status == Status.NON_FINITE and self._last_fault:
             result.message += f" {self._describe_fault(*self._last_fault) or ''}".rstrip()
         return result
