@@ -15,6 +15,8 @@ from .program import NOT_DIFFERENTIABLE, EagerProgram, Program, jax
 
 jnp, Partial = jax.numpy, jax.tree_util.Partial
 _FEW = 2000  # Forward mode gives a gradient for one pass per unknown, so it is tried only up to this many.
+# These are the ways to linearise a gradient, best first: forward over reverse, and then each mode alone.
+_SECOND_ORDER = (jax.linearize, jax.grad), (jax.vjp, jax.grad), (jax.linearize, jax.jacfwd)
 _NEXT_RUN = "the next run"
 
 
@@ -42,9 +44,7 @@ class JaxBackend:
 
     def bound(self, args: Any) -> Callable[[Any], Any]:
         """The whole objective as a function of x alone."""
-        return partial(
-            _value, lambda x, _: self._parts(x, jax.tree.map(_array_if_foreign, args)), inputs=None
-        )
+        return partial(_value, partial(self._parts, args), inputs=_numeric(args))
 
     def value(self, x: Vector, args: Args) -> tuple[float, Callable[[], Vector]]:
         program, inputs = self._program(x, args)
@@ -63,14 +63,12 @@ class JaxBackend:
         )
 
     def linearise(self, x: Vector, args: Args) -> LinearMap:
-        ways = (jax.linearize, jax.grad), (jax.vjp, jax.grad), (jax.linearize, jax.jacfwd)
-        return self._linear_map(_hessian, ways, x, args)
+        return self._linear_map(_hessian, x, args)
 
     def gauss_newton(self, x: Vector, args: Args) -> LinearMap:
-        ways = (jax.linearize, jax.grad), (jax.vjp, jax.grad), (jax.linearize, jax.jacfwd)
-        return self._linear_map(_gauss_newton, ways, x, args)
+        return self._linear_map(_gauss_newton, x, args)
 
-    def _linear_map(self, job: Any, ways: Any, x: Vector, args: Args) -> LinearMap:
+    def _linear_map(self, job: Any, x: Vector, args: Args) -> LinearMap:
         """A way that cannot work may show that only at the first product."""
         (program, inputs), linear_map = self._program(x, args), None
 
@@ -83,8 +81,8 @@ class JaxBackend:
             if linear_map is not None:
                 return copied(program.run((_apply,), linear_map, v))
             try:
-                tried = ways if x.size <= _FEW else ways[:2]
-                linear_map, image = program.first_possible(job.__name__, tried, partial(first_product, v))
+                ways = _SECOND_ORDER if x.size <= _FEW else _SECOND_ORDER[:2]
+                linear_map, image = program.first_possible(job.__name__, ways, partial(first_product, v))
             except NOT_DIFFERENTIABLE as error:
                 self.gradient(x, args)  # This raises if the fault is in the objective or in x.
                 raise NoSecondDerivative(
@@ -100,67 +98,55 @@ class JaxBackend:
 
         It is traced again in each new run, and whenever a shape or anything else in `args` has changed.
         """
-        leaves, tree = jax.tree.flatten(args)
-        numeric = [_array_if_foreign(each) for each in leaves]
-        numeric = [each if isinstance(each, np.ndarray | jax.Array | float) else None for each in numeric]
-        signature = x.shape, tree, [_kind(*pair) for pair in zip(leaves, numeric, strict=True)]
-        run, traced = run or present_run(), self._traced
+        numeric, run, traced = _numeric(args), run or present_run(), self._traced
+        signature = x.shape, jax.tree.structure(args), list(map(_kind, jax.tree.leaves(args), numeric))
         if traced and traced[1] == signature and (run is None or traced[0] in (run, _NEXT_RUN)):
             program, run = traced[2], run or traced[0]
         else:
-            program = self._trace(x, leaves, numeric, tree)
+            parts = partial(self._parts, args)
+            program = Program(parts, (x, numeric)) if self._jit else EagerProgram(parts)
         self._traced = run, signature, program
         return program, (x, numeric)
 
-    def _trace(self, x: Vector, leaves: list[Any], numeric: list[Any], tree: Any) -> Program:
-        """A DataFrame is tried as an array, and then as it is, for a function that asks for its columns."""
-        has_frames = any(hasattr(each, "columns") for each in leaves)
+    def _parts(self, args: Args, x: Any, numeric: list[Any]) -> tuple[Any, Any]:
+        """The value of `objective` and the residual as a real vector, with those `numeric` leaves in `args`.
 
-        def function(y: Any, given: list[Any]) -> Any:
-            y = jnp.asarray(y)
-            try:
-                return self._parts(
-                    y, tree.unflatten([a if b is None else b for a, b in zip(leaves, given, strict=True)])
-                )
-            except (IndexError, TypeError, AttributeError):
-                if not has_frames:
-                    raise
-            pairs = zip(leaves, given, strict=True)
+        A DataFrame is tried as an array, and then as it is, for a function that asks for its columns.
+        """
+        (leaves, tree), x = jax.tree.flatten(args), jnp.asarray(x)
+        pairs = list(zip(leaves, numeric, strict=True))
+        given = tree.unflatten([leaf if array is None else array for leaf, array in pairs])
+        try:
+            others = 0.0 if self._objective is None else scalar(jnp.asarray(call(self._objective, x, given)))
+            arrays = [] if self._residual is None else jax.tree.leaves(call(self._residual, x, given))
+        except (IndexError, TypeError, AttributeError):
+            if not any(hasattr(leaf, "columns") and array is not None for leaf, array in pairs):
+                raise
             return self._parts(
-                y, tree.unflatten([a if b is None or hasattr(a, "columns") else b for a, b in pairs])
+                args, x, [None if hasattr(leaf, "columns") else array for leaf, array in pairs]
             )
-
-        return Program(function, (x, numeric)) if self._jit else EagerProgram(function)
-
-    def _parts(self, x: Any, args: Any) -> tuple[Any, Any]:
-        """The value of `objective`, and the residual as a real vector."""
-        others = 0.0 if self._objective is None else scalar(jnp.asarray(call(self._objective, x, args)))
-        arrays = [] if self._residual is None else jax.tree.leaves(call(self._residual, x, args))
-        return others, jnp.concatenate(
-            [jnp.zeros(0), *(part for array in arrays for part in real_parts(array))]
-        )
+        parts = [part for array in arrays for part in real_parts(array)]
+        return others, jnp.concatenate(parts or [jnp.zeros(0)])
 
 
-def _array_if_foreign(value: Any) -> Any:
-    """A pandas Series is such an array, which JAX would not take. A DataFrame need not hold only numbers."""
-    if not hasattr(value, "__array__") or isinstance(value, np.generic | jax.Array):
-        return value
-    return array if (array := as_array(value)).dtype.kind in "biufc" else value
+def _numeric(args: Args) -> list[Any]:
+    """Each leaf as an array or a float, or else None. A pandas Series is an array that JAX would not take."""
+
+    def read(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array | float):
+            return leaf
+        is_array = hasattr(leaf, "__array__") and not isinstance(leaf, np.generic)
+        return array if is_array and (array := as_array(leaf)).dtype.kind in "biufc" else None
+
+    return list(map(read, jax.tree.leaves(args)))
 
 
 def _kind(leaf: Any, numeric: Any) -> object:
     """What a trace depends on, of one leaf of `args`."""
     if numeric is not None and not hasattr(leaf, "columns"):
-        return np.shape(numeric), np.result_type(numeric)
-    return (type(leaf), leaf) if isinstance(leaf, numbers.Number | str | Layout) else _Identity(leaf)
-
-
-class _Identity:
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.value is other.value
+        return np.shape(numeric), str(np.result_type(numeric))
+    # Tuples compare by identity first, so no other object is ever asked whether it is equal.
+    return (type(leaf), leaf) if isinstance(leaf, numbers.Number | str | Layout) else (id(leaf), leaf)
 
 
 # The jobs. `parts(x, inputs)` gives the objective and the residual.

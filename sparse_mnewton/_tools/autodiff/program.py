@@ -49,13 +49,10 @@ class Program:
             return None
 
         def derivative(ways: Sequence[Any], constants: Any, x: Any, *others: Any) -> Any:
+            inner = partial(derivative, ways[1:]) if ways[1:] else self._evaluate
+
             def total(y: Any) -> Any:
-                inner = (
-                    partial(derivative, ways[1:], constants)
-                    if ways[1:]
-                    else partial(self._evaluate, constants)
-                )
-                return sum(jax.numpy.sum(each).real for each in jax.tree.leaves(inner(y, *others)))
+                return sum(jax.numpy.sum(each).real for each in jax.tree.leaves(inner(constants, y, *others)))
 
             return ways[0](total, x)
 
@@ -123,20 +120,15 @@ def _with_scalars_lifted(closed: Any) -> tuple[Any, list[Any]]:
     """The program with its constants as its first arguments. Exponents stay, as XLA simplifies powers."""
     jaxpr, lifted = closed.jaxpr, []
 
-    def operand(atom: Any, is_exponent: bool) -> Any:
-        if is_exponent or not isinstance(atom, core.Literal) or atom.aval.dtype not in (float, complex):
-            return atom
-        lifted.append((core.Var(atom.aval), atom.val))
-        return lifted[-1][0]
+    def operands(equation: Any) -> Iterator[Any]:
+        for i, atom in enumerate(equation.invars):
+            is_scalar = isinstance(atom, core.Literal) and atom.aval.dtype in (float, complex)
+            if is_scalar and not (i and equation.primitive.name == "pow"):
+                lifted.append((core.Var(atom.aval), atom.val))
+                atom = lifted[-1][0]
+            yield atom
 
-    equations = [
-        each.replace(
-            invars=[
-                operand(atom, i > 0 and each.primitive.name == "pow") for i, atom in enumerate(each.invars)
-            ]
-        )
-        for each in jaxpr.eqns
-    ]
+    equations = [each.replace(invars=list(operands(each))) for each in jaxpr.eqns]
     equations, lifted = (equations, lifted) if len(lifted) <= _MOST_SCALARS else (jaxpr.eqns, [])
     arguments = [*jaxpr.constvars, *(variable for variable, _ in lifted), *jaxpr.invars]
     jaxpr = jaxpr.replace(
@@ -150,22 +142,16 @@ def _fingerprint(thing: Any) -> object:
     if isinstance(thing, core.Jaxpr):
         names: dict[Any, int] = {}
 
-        def atoms(each: Sequence[Any]) -> tuple[Any, ...]:
-            return tuple(
-                (
-                    _fingerprint(np.asarray(a.val))
-                    if isinstance(a, core.Literal)
-                    else names.setdefault(a, len(names)),
-                    a.aval,
-                )
-                for a in each
-            )
+        def name(atom: Any) -> object:
+            if isinstance(atom, core.Literal):
+                return _fingerprint(np.asarray(atom.val)), atom.aval
+            return names.setdefault(atom, len(names)), atom.aval
 
-        inputs = atoms([*thing.constvars, *thing.invars])
-        equations = tuple(
-            (e.primitive, atoms([*e.invars, *e.outvars]), _fingerprint(_parameters(e))) for e in thing.eqns
-        )
-        return inputs, equations, atoms(thing.outvars), _fingerprint(getattr(thing, "consts", ()))
+        inputs = tuple(map(name, [*thing.constvars, *thing.invars]))
+        steps = [
+            (*map(name, e.invars), e.primitive, *map(name, e.outvars), _parameters(e)) for e in thing.eqns
+        ]
+        return inputs, *steps, *map(name, thing.outvars), _fingerprint(getattr(thing, "consts", ()))
     if isinstance(thing, core.ClosedJaxpr):
         return _fingerprint(thing.jaxpr), _fingerprint([np.asarray(each) for each in thing.consts])
     if isinstance(thing, np.ndarray | jax.Array):
@@ -177,11 +163,11 @@ def _fingerprint(thing: Any) -> object:
     return object()
 
 
-def _parameters(equation: Any) -> list[Any]:
+def _parameters(equation: Any) -> object:
     """A custom rule is a new object in each trace, so its function and source stand for it."""
     if equation.primitive.name.startswith("custom_") and "call_jaxpr" in equation.params:
-        return [equation.params["call_jaxpr"], equation.params.get("num_consts"), _source(equation)]
-    return sorted(equation.params.items())
+        return _fingerprint(equation.params["call_jaxpr"]), _source(equation)
+    return _fingerprint(sorted(equation.params.items()))
 
 
 def _source(equation: Any) -> str:
