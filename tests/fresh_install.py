@@ -52,7 +52,7 @@ if "jax" in extras:
     import jax.numpy as jnp
 
     chain = mn.from_jax(lambda x: jnp.sum(jnp.diff(x) ** 2) + jnp.sum(jnp.cosh(x - 1)))
-    solved(chain.minimize(np.zeros(200), hess=chain.hess), 1)
+    solved(chain.minimize(np.zeros(200), hess=chain.hess if "asdex" in extras else None), 1)
     solved(mn.from_jax(residual=lambda z: z * z + 1).minimize(np.array([1 + 1j])), 1j)
     links = mn.Energy(lambda p: jnp.cosh(p[1] - p[0] - 1), np.c_[np.arange(n - 1), np.arange(1, n)])
     solved(mn.from_terms(links, np.zeros(n), fixed=[0]).minimize(), np.arange(n))

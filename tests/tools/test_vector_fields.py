@@ -35,11 +35,11 @@ def test_other_fields_get_only_the_modes_that_they_have():
 
 def test_the_products_hardly_grow_with_the_mesh_and_nothing_is_projected(monkeypatch):
     monkeypatch.delattr("sparse_mnewton._tools.terms.assembly.Assembly.projected")
-    coarse, fine = (twisted_cube(count) for count in (2000, 60_000))
-    by_hand, result = coarse.minimize(linear_solver="amg"), fine.minimize()
-    assert result.success and result.linear_solver == "amg" and result.nhessp < 1.6 * by_hand.nhessp
+    coarse, fine = (twisted_cube(count) for count in (20_000, 100_000))
+    first, result = coarse.minimize(), fine.minimize()
+    assert result.success and result.linear_solver == "amg" and result.nhessp < 1.3 * first.nhessp
     given = coarse.minimize(near_nullspace=rigid_modes(coarse.x0))
-    assert given.x == pytest.approx(by_hand.x, abs=1e-7)
+    assert given.linear_solver == "amg" and given.x == pytest.approx(first.x, abs=1e-7)
 
 
 def test_a_plane_mesh_keeps_its_factor():
