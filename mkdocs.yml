@@ -61,6 +61,7 @@ nav:
       - matrix-free.md
       - bounds.md
       - sequences.md
+      - uncertainty.md
       - preconditioning.md
       - pde.md
       - mpi.md

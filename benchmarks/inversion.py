@@ -2,6 +2,7 @@
 
 Both start at the prior's mean. Ours is stopped by hIPPYlib's gradient test, at the norm that hIPPYlib asks
 for or at the one that it ends with, if that is larger. A second run of ours goes by its own default test.
+With `--variances`, it compares the two posteriors at the answer instead.
 """
 
 import statistics
@@ -12,9 +13,11 @@ import hippylib
 import numpy as np
 
 from examples.inversion_hippylib import Reduced, conductivity_model, fill
-from sparse_mnewton import minimize
+from sparse_mnewton import covariance, minimize
+from sparse_mnewton._tools.scaling.report import markdown
 
 SEEDS = range(4)
+RANK, OVERSAMPLING, CHECKED = 50, 20, 25
 SAME_COST = 1e-6  # relative. A run that ends higher than this above the least has not solved the problem.
 
 
@@ -62,6 +65,38 @@ def ours(model: hippylib.Model, target: float) -> tuple[Outcome, Outcome]:
     return (passed or [end])[0], end
 
 
+def variances(cells: int, seed: int) -> tuple[int, int, float, float, float]:
+    """hIPPYlib's PDE solves and ours, the largest difference of the variances, and the error of each.
+
+    hIPPYlib takes its tutorial's rank and oversampling, and the prior's exact variances. The errors are
+    against solves by CG, at some of the nodes.
+    """
+    reduced = Reduced(model := conductivity_model(cells, seed))
+    arguments, prior = reduced.arguments(), model.prior
+    x = minimize(**arguments).x
+    reduced.solve(x, adjoint=True)
+    model.setPointForHessianEvaluations(reduced.x, gauss_newton_approx=False)
+    probes, before = hippylib.MultiVector(reduced.x[hippylib.PARAMETER], RANK + OVERSAMPLING), solves(model)
+    hippylib.parRandom.normal(1.0, probes)
+    misfit = hippylib.ReducedHessian(model, misfit_only=True)
+    pairs = hippylib.doublePassG(misfit, prior.R, prior.Rsolver, probes, RANK)
+    peer = hippylib.GaussianLRPosterior(prior, *pairs).pointwise_variance(method="Exact")[0].get_local()
+    their_solves, before = solves(model) - before, solves(model)
+
+    del arguments["x0"]
+    found = (C := covariance(x=x, **arguments)).diagonal()
+    our_solves, nodes = solves(model) - before, np.linspace(0, x.size - 1, CHECKED, dtype=int)
+    is_first = reduced.comm.rank == 0
+    exact = np.array([(C @ (is_first * np.eye(1, x.size, i)[0]))[i] for i in nodes])
+    ratios = (found / peer, peer[nodes] / exact, found[nodes] / exact) if is_first else ()
+    return their_solves, our_solves, *reduced.comm.bcast([abs(each - 1).max() for each in ratios])
+
+
+def print_variances(sizes: list[int]) -> None:
+    titles = ["parameters", "seed", "hIPPYlib", "ours", "difference", "its error", "our error"]
+    print(markdown([titles, *([(n + 1) ** 2, seed, *variances(n, seed)] for n in sizes for seed in (0, 1))]))
+
+
 def main(sizes: list[int], seeds: range = SEEDS) -> None:
     print("| parameters | seed | hIPPYlib | ours, to its test | ours, to our test |\n|---|---|---|---|---|")
     ratios = []
@@ -79,4 +114,5 @@ def main(sizes: list[int], seeds: range = SEEDS) -> None:
 
 
 if __name__ == "__main__":
-    main([int(cells) for cells in sys.argv[1:]] or [32, 64])
+    meshes = [int(cells) for cells in sys.argv[1:] if cells != "--variances"] or [32, 64]
+    (print_variances if "--variances" in sys.argv else main)(meshes)

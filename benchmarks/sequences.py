@@ -58,10 +58,11 @@ TIMED = {
 PRICED = {f"{name}-{seed}": 500 for name in (*INVERSE, "inversion") for seed in (1, 2, 3)}
 _RTOL = 1e-6  # gtol is this fraction of the gradient at the start of the second solve.
 _SAME = 1e-3  # Answers agree within this fraction of their distance from the start.
+_MOST_STEPS = 500  # Plain Newton has failed if one solve takes more.
 _PIECES, _MOST_PIECES = 5, 50
 
 
-def plain_newton(sequence: Sequence, gtol: float) -> Array:
+def plain_newton(sequence: Sequence, gtol: float) -> Array | None:
     """Newton's method with halving, and with a doubling shift where needed. It does not test curvature."""
     from sksparse import cholmod
 
@@ -69,7 +70,11 @@ def plain_newton(sequence: Sequence, gtol: float) -> Array:
     for k in range(sequence.count):
         p = sequence.at(k, x)
         assert p.hess is not None
-        while abs(g := p.jac(x)).max() > gtol:
+        for steps in range(_MOST_STEPS + 1):
+            if abs(g := p.jac(x)).max() <= gtol:
+                break
+            if steps == _MOST_STEPS:
+                return None
             H, shift = sparse.csc_matrix(p.hess(x).T), 0.0
             if factor is None or not np.array_equal(pattern, H.indices):
                 factor, pattern = cholmod.analyze(H, mode="supernodal"), H.indices
@@ -105,7 +110,7 @@ def _tolerance(sequence: Sequence) -> float:
 
 
 def timed_row(name: str, size: int) -> list[float]:
-    """Our times over plain Newton's. A failure, or another answer, is NaN."""
+    """Our times over plain Newton's. A failure, or another answer, is NaN. The peer's gives no row."""
     problem, kind = name.split(", ")
     sequence = _KINDS[kind](base := _BUILDERS[problem](size, 0))
     gtol = _tolerance(sequence)
@@ -116,6 +121,8 @@ def timed_row(name: str, size: int) -> list[float]:
             return solve(), time.process_time() - started
 
     answer, seconds = timed(partial(plain_newton, sequence, gtol))
+    if answer is None:
+        return []
     runs = [
         timed(partial(ours, sequence, WarmStart() if is_warm else None, **options))
         for options in ({}, {"gtol": gtol, "check_curvature": False})
@@ -161,6 +168,7 @@ def _pde_solves(result: Any) -> float:
 
 def table(titles: list[str], rows: dict[str, list[float]]) -> str:
     """The problems that are set aside appear only in their mean, which is NaN if any has failed."""
+    rows = {name: row for name, row in rows.items() if row}
     lines: list[list[Any]] = [titles, *([name, *row] for name, row in rows.items() if not is_set_aside(name))]
     for title, aside in (("working", False), ("set aside", True)):
         if group := [row for name, row in rows.items() if is_set_aside(name) == aside]:
@@ -181,9 +189,11 @@ def main(argv: list[str] | None = None) -> int:
     ):
         names = [name for name in sizes if options.only in name and (options.all or not is_set_aside(name))]
         with threadpool_limits(1):
-            print(
-                table(titles, {name: row(name, round(options.scale * sizes[name])) for name in names}), "\n"
-            )
+            rows = {name: row(name, round(options.scale * sizes[name])) for name in names}
+        if rows:
+            print(table(titles, rows), "\n", flush=True)
+        if failed := [name for name in names if not rows[name]]:
+            print(f"Plain Newton has failed on {'; '.join(failed)}.\n")
     return 0
 
 

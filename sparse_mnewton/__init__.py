@@ -2,6 +2,7 @@
 
 from . import _moved
 from ._api.check_minimum import check_minimum
+from ._api.covariance import covariance
 from ._api.eigenvalues import extreme_eigenvalues
 from ._api.minimize import minimize
 from ._api.scipy_method import mnewton
@@ -23,6 +24,7 @@ __all__ = [
     "WarmStart",
     "check_derivatives",
     "check_minimum",
+    "covariance",
     "extreme_eigenvalues",
     "from_jax",
     "from_pyadjoint",

@@ -5,8 +5,6 @@ from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from .._base.status import Stop
 from .._base.types import Vector
 from .._method.options import Options
@@ -100,7 +98,7 @@ def check_minimum(
     # These import scipy.optimize, which is slow to load and in turn loads scikit-sparse.
     from .._method.stopping.diagnosis import diagnose
     from .._method.workspace import Workspace
-    from .problem import open_problem
+    from .problem import open_problem, require_within_bounds
 
     def options() -> Options:
         return read_options("adaptive", gtol, None, None, None, None, None, xtol=xtol)
@@ -124,8 +122,7 @@ def check_minimum(
         petsc_prefix=petsc_prefix,
     ) as problem:
         point = problem.start
-        if problem.space.anywhere(point.x != np.asarray(x, dtype=float)):
-            raise ValueError("x lies outside the bounds. Move it onto them first, as numpy.clip does.")
+        require_within_bounds(problem, x)
         with closing(Workspace(problem)) as workspace:
             try:
                 found = diagnose(problem, workspace)

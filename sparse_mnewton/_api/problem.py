@@ -10,7 +10,7 @@ from .._base.box import Box
 from .._base.inputs import start_vector
 from .._base.meter import Meter
 from .._base.mpi import open_space
-from .._base.space import RUNNING, Space
+from .._base.space import Space, running
 from .._base.timing import Timings
 from .._base.types import Vector
 from .._method import parameters
@@ -126,17 +126,23 @@ def open_problem(
         hessians = partial(Hessians, objective, args=args, space=space, dense=solver.prefers_dense(space))
         uses_approximate = approximate.is_given and not (options.bounds_eigenvalues and true.is_given)
         given = hessians(true), hessians(approximate) if uses_approximate else None
-        token = RUNNING.set(space)
         try:
-            start = objective.start(x)
-            objective.require_same_value()
-            yield Problem(start, objective, *given, space, box, options, solver, parameters.DEFAULT, timings)
+            with running(space):
+                start = objective.start(x)
+                objective.require_same_value()
+                yield Problem(
+                    start, objective, *given, space, box, options, solver, parameters.DEFAULT, timings
+                )
         finally:
-            RUNNING.reset(token)
             space.final_checks.clear()
-            space.meter = Meter(
-                space.comm
-            )  # A warm start keeps the space, but must not keep the user's costs.
+            # A warm start keeps the space, but must not keep the user's costs.
+            space.meter = Meter(space.comm)
+
+
+def require_within_bounds(problem: Problem, x: Any) -> None:
+    """For a function that judges x itself, which must therefore not have been moved."""
+    if problem.space.anywhere(problem.start.x != start_vector(x)):
+        raise ValueError("x lies outside the bounds. Move it onto them first, as numpy.clip does.")
 
 
 def _confine(space: Space, box: Box, x: Vector, options: Options) -> Vector:

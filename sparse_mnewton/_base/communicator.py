@@ -43,5 +43,8 @@ class Communicator:
         """This rank's value. Rank 0 computes them all, one at a time."""
         return value_for(0)
 
+    def open(self) -> None:
+        """Get ready to communicate, until `close`."""
+
     def close(self) -> None:
         """Free what the communicator holds."""

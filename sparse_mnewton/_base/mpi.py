@@ -23,7 +23,7 @@ class MpiCommunicator(Communicator):
     distributed = True
 
     def __init__(self, comm: Any, mpi: Any, clock: Clock) -> None:
-        self._comm, self._mpi = comm.Dup(), mpi  # our messages never meet the user's
+        self._users, self._mpi = comm, mpi
         self.rank, self.size = comm.rank, comm.size
         self._clock, clock.agreed, clock.agreed_alarm = clock, False, False
         self._error: BaseException | None = None
@@ -83,6 +83,9 @@ class MpiCommunicator(Communicator):
             self._comm.send(value_for(rank), rank)
         return value_for(0)
 
+    def open(self) -> None:
+        self._comm = self._users.Dup()  # Our messages never meet the user's.
+
     def close(self) -> None:
         self._comm.Free()
 
@@ -103,7 +106,7 @@ class _Together:
 
 @contextmanager
 def open_space(comm: Any, keeps_objects: bool = False) -> Iterator[Space]:
-    """The space for one call. NumPy's floating-point warnings are off inside: the stages test values."""
+    """The space for one call."""
     space = Space()
     if comm is not None:
         mpi = require("mpi4py.MPI", "mpi", "comm")
@@ -112,5 +115,13 @@ def open_space(comm: Any, keeps_objects: bool = False) -> Iterator[Space]:
             raise TypeError(f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not {comm!r}.")
         if comm.size > 1:
             space.comm = MpiCommunicator(comm, mpi, space.clock)
-    with closing(space), np.errstate(all="ignore"), freeing_petsc_objects(keeps_objects):
+    with using(space, keeps_objects):
         yield space
+
+
+@contextmanager
+def using(space: Space, keeps_objects: bool) -> Iterator[None]:
+    """NumPy's floating-point warnings are off inside: the stages test values."""
+    space.comm.open()
+    with closing(space), np.errstate(all="ignore"), freeing_petsc_objects(keeps_objects):
+        yield

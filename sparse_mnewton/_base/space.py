@@ -6,7 +6,8 @@ algorithm. It carries the run's communicator and clock to wherever vectors go.
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
@@ -79,6 +80,11 @@ class Space:
         """The square roots of the diagonal metric that scales a shift, if this space has one."""
         return None if self.metric is None or self.metric.diagonal is None else np.sqrt(self.metric.diagonal)
 
+    @property
+    def free_count(self) -> int:
+        """The number of unknowns on the face, on all ranks."""
+        return self.n if self.free is None else int(self.comm.sum(float(np.count_nonzero(self.free)))[0])
+
     def confine(self, v: Vector) -> Vector:
         """v on the face, and zero off it."""
         return v if self.free is None else np.where(self.free, v, 0.0)
@@ -150,6 +156,15 @@ class Space:
 
 # Of the run that is under way, for whatever of ours the user's functions call: another run, or a tool.
 RUNNING: ContextVar[Space | None] = ContextVar("running", default=None)
+
+
+@contextmanager
+def running(space: Space) -> Iterator[None]:
+    token = RUNNING.set(space)
+    try:
+        yield
+    finally:
+        RUNNING.reset(token)
 
 
 def present_run() -> object:

@@ -14,7 +14,7 @@ from .iterative import CgSolver
 from .modes import NearNullspace
 from .system import Dispatcher, LinearSolver, Solution, SolveTolerances, System
 
-_DENSE_FROM_PRODUCTS = 1000  # unknowns, up to which n products replace a CG that needs more
+DENSE_FROM_PRODUCTS = 1000  # unknowns, up to which n products replace a CG that needs more
 _NEARLY_DENSE, _FULL = 500, 0.1  # unknowns and share of entries, for which the factor is dense anyway
 
 
@@ -57,7 +57,7 @@ class AutoSolver(Dispatcher):
 
 
 def _is_small(system: System) -> bool:
-    return system.space.n <= _DENSE_FROM_PRODUCTS and not system.space.comm.distributed
+    return system.space.n <= DENSE_FROM_PRODUCTS and not system.space.comm.distributed
 
 
 def _may_densify(system: System) -> bool:

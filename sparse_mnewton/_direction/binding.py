@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 
 from scipy import sparse
 
-from .._base.types import LinearMap
+from .cholesky import Factor
 from .fill import Indices
 
 Ordering: TypeAlias = Literal["natural", "amd", "default"]  # the last is the better of AMD and METIS
@@ -29,7 +29,7 @@ class Analysis(ABC):
         """The number of entries in each column of the factor."""
 
     @abstractmethod
-    def factorise(self, matrix: sparse.csr_array, beta: float, lasting: bool) -> LinearMap:
+    def factorise(self, matrix: sparse.csr_array, beta: float, lasting: bool) -> Factor:
         """The inverse of matrix + beta I, which the next spoils unless it is `lasting`.
 
         Raises Indefinite or MemoryError, and none of the binding's own exceptions.

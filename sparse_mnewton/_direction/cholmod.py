@@ -7,9 +7,9 @@ from scipy import sparse
 
 from .._base.memory import available_memory
 from .._base.process import single_blas_thread
-from .._base.types import LinearMap
 from . import cholmod_cvxopt, cholmod_sksparse
 from .binding import Analysis
+from .cholesky import Factor
 from .fill import Fill, envelope
 from .sparse_direct import SparseDirectSolver
 from .superlu import INSTALL_CHOLMOD, SuperLuSolver
@@ -80,7 +80,7 @@ class CholmodSolver(SparseDirectSolver):
         self._analysis = self._binding(pattern, "default", False)
         return Fill.from_counts(self._analysis.column_counts())
 
-    def _factorise(self, matrix: sparse.csr_array, beta: float) -> LinearMap:
+    def _factorise(self, matrix: sparse.csr_array, beta: float) -> Factor:
         assert self._analysis is not None
         with single_blas_thread.lifted() if self._fill.flops > _THREADED_FLOPS else nullcontext():
             return self._analysis.factorise(matrix, beta, self._lasting)

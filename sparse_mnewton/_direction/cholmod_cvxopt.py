@@ -3,6 +3,7 @@
 import ctypes
 import operator
 import threading
+from functools import partial
 from itertools import starmap
 from typing import Any
 
@@ -10,8 +11,9 @@ import numpy as np
 from scipy import sparse
 
 from .._base.extras import optional
-from .._base.types import LinearMap, Vector
+from .._base.types import Vector
 from .binding import Analysis, Ordering
+from .cholesky import Factor, Triangle
 from .fill import Indices
 from .system import Indefinite
 
@@ -76,14 +78,15 @@ class CvxoptAnalysis(Analysis):
             return self._call("symbolic", self._matrix, supernodal=self._mode)
         return self._call("symbolic", self._matrix, self._integers(order), supernodal=self._mode, nmethods=1)
 
-    def _field(self, name: str) -> Indices:
-        head = _FactorHead.from_address(_capsule_pointer(self._factor, _capsule_name(self._factor)))
+    def _field(self, name: str, factor: Any = None) -> Indices:
+        factor = factor or self._factor
+        head = _FactorHead.from_address(_capsule_pointer(factor, _capsule_name(factor)))
         return np.ctypeslib.as_array(getattr(head, name), (self._n,)).copy()
 
     def column_counts(self) -> Indices:
         return self._field("counts")
 
-    def factorise(self, matrix: sparse.csr_array, beta: float, lasting: bool) -> LinearMap:
+    def factorise(self, matrix: sparse.csr_array, beta: float, lasting: bool) -> Factor:
         values = matrix.data[self._kept].astype(np.float64, copy=False)
         values[self._diagonal] += beta
         self._matrix.V = self._cvxopt.matrix(values)
@@ -97,14 +100,30 @@ class CvxoptAnalysis(Analysis):
             raise MemoryError(f"The factor is too large for CHOLMOD: {error}") from error
         if not (self._pivot_signs(factor) > 0).all():
             raise Indefinite()
-        return lambda b: self._solve(factor, b)
+        return Factor(partial(self._solve, factor), self._triangle)
+
+    def _triangle(self) -> Triangle:
+        """cvxopt destroys a factor to give its entries, so the last matrix is factorised once more."""
+        spare = self._symbolic(self._field("order"))
+        self._call("numeric", self._matrix, spare)
+        order, is_ldl = self._field("order", spare), self._diagonal_of_blocks(spare) is None
+        indptr, indices, data = (np.asarray(each)[:, 0] for each in self._call("getfactor", spare).CCS)
+        lower = sparse.csc_array((data, indices, indptr), (self._n, self._n))
+        if is_ldl:  # D stands on the diagonal.
+            roots, lower.data[indptr[:-1]] = np.sqrt(lower.diagonal()), 1.0
+            lower.data *= np.repeat(roots, np.diff(indptr))
+        return Triangle(lower, order)
 
     def _pivot_signs(self, factor: Any) -> Vector:
         """Without dense blocks CHOLMOD does LDLᵀ, and takes negative pivots. With them, NaN may pass."""
+        diagonal = self._diagonal_of_blocks(factor)
+        return self._solve(factor, np.ones(self._n), _ONLY_D) if diagonal is None else diagonal
+
+    def _diagonal_of_blocks(self, factor: Any) -> Vector | None:
         try:
             return np.asarray(self._call("diag", factor))
-        except ValueError:  # it has no dense blocks
-            return self._solve(factor, np.ones(self._n), _ONLY_D)
+        except ValueError:  # It has no dense blocks.
+            return None
 
     def _solve(self, factor: Any, b: Vector, system: int = 0) -> Vector:
         x = self._cvxopt.matrix(np.ascontiguousarray(b, np.float64))

@@ -11,8 +11,9 @@ from scipy import sparse
 
 from .._base.extras import optional
 from .._base.process import SharedSetting, quiet, serial_openmp
-from .._base.types import LinearMap, Vector
+from .._base.types import Vector
 from .binding import Analysis, Ordering
+from .cholesky import Factor, Triangle
 from .fill import Indices, column_counts
 from .system import Indefinite
 
@@ -65,7 +66,7 @@ class SksparseAnalysis(Analysis):
     def column_counts(self) -> Indices:
         return self._factor.colcount if self._modern else column_counts(self._pattern, self._factor.P())
 
-    def factorise(self, matrix: sparse.csr_array, beta: float, lasting: bool) -> LinearMap:
+    def factorise(self, matrix: sparse.csr_array, beta: float, lasting: bool) -> Factor:
         with self._errors(), serial_openmp(self._library.__file__):
             factor = self._safe(self._factor.copy()) if lasting or self._must_copy else self._factor
             if self._modern:
@@ -75,7 +76,7 @@ class SksparseAnalysis(Analysis):
         if not self._modern:
             if not (factor.D() > 0).all():  # 0.4 falls back on LDLᵀ without a word
                 raise Indefinite()
-            return factor.solve_A
+            return Factor(factor.solve_A, functools.partial(self._triangle, factor))
         if not factor.rcond > 0:
             raise Indefinite()
         warning = self._library.CholmodWarning
@@ -84,7 +85,13 @@ class SksparseAnalysis(Analysis):
             with quiet(warning, "Matrix is nearly singular"):
                 return factor.solve(b)
 
-        return solve
+        return Factor(solve, functools.partial(self._triangle, factor))
+
+    def _triangle(self, factor: Any) -> Triangle:
+        with self._errors():
+            if self._modern:
+                return Triangle(factor.get_factor("LL", lower=True), factor.get_perm())
+            return Triangle(factor.L(), factor.P())
 
     @contextmanager
     def _errors(self) -> Iterator[None]:

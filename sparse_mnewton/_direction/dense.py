@@ -3,13 +3,14 @@
 import math
 
 import numpy as np
+from scipy import sparse
 from scipy.linalg import lapack
 
 from .._base.derived import metric_on_face, to_dense
 from .._base.operator import Operator
 from .._base.space import Space
 from .._base.status import non_finite_hessian
-from .._base.types import LinearMap
+from .cholesky import Factor, Triangle
 from .fill import Fill
 from .system import DirectSolver, Indefinite, System
 
@@ -33,7 +34,7 @@ class DenseSolver(DirectSolver):
         n = system.space.n
         return system.costs.factor(Fill(0.0, n**3 / 3), 1.0), n * n
 
-    def factorise(self, system: System) -> LinearMap:
+    def factorise(self, system: System) -> Factor:
         n, metric = system.space.n, system.space.metric
         matrix = to_dense(system.hessian, n).copy()
         if not math.isfinite(matrix.sum()):
@@ -45,4 +46,7 @@ class DenseSolver(DirectSolver):
         factor, info = lapack.dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
         if info:
             raise Indefinite()
-        return lambda b: lapack.dpotrs(factor, b, lower=True)[0]
+        return Factor(
+            lambda b: lapack.dpotrs(factor, b, lower=True)[0],
+            lambda: Triangle(sparse.csc_array(np.tril(factor)), np.arange(n)),
+        )

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from .._base.memory import TooLarge, require_memory
-from .._base.types import LinearMap
+from .cholesky import Factor
 from .fill import Fill
 from .system import DirectSolver, System
 
@@ -27,7 +27,7 @@ class SparseDirectSolver(DirectSolver):
     def _analyse(self, pattern: sparse.csr_array) -> Fill: ...
 
     @abstractmethod
-    def _factorise(self, matrix: sparse.csr_array, beta: float) -> LinearMap:
+    def _factorise(self, matrix: sparse.csr_array, beta: float) -> Factor:
         """The inverse of matrix + beta I, for a matrix of exactly the analysed pattern."""
 
     def _improve(self, pattern: sparse.csr_array, worth: Callable[[Fill], bool]) -> Fill:
@@ -39,7 +39,7 @@ class SparseDirectSolver(DirectSolver):
         self._conforming(system, worth)
         return self._fill
 
-    def factorise(self, system: System) -> LinearMap:
+    def factorise(self, system: System) -> Factor:
         matrix, beta = self._conforming(system)
         try:
             return self._factorise(matrix, beta)

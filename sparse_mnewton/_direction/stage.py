@@ -13,12 +13,13 @@ from .._base.space import Space
 from .._base.types import SMALL
 from .amg import AmgSolver
 from .auto import AutoSolver
-from .cholmod import CholmodSolver
+from .cholesky import Factor
+from .cholmod import CholmodSolver, best_factoriser
 from .dense import DenseSolver
 from .iterative import CgSolver, UserPreconditioner
 from .modes import NearNullspace
 from .superlu import SuperLuSolver
-from .system import LinearSolver, Tally
+from .system import LinearSolver, System, Tally
 
 _THREADED_BLAS = 5000  # unknowns, from which OpenBLAS may start its threads for vector work
 _CHANGED = 0.2  # A pattern that gains or loses this share of its entries is another problem's.
@@ -102,6 +103,13 @@ class DirectionStage:
             self.precond = None
             if not keeps_solvers:
                 self._drop(*self._solvers)
+
+
+def factorised(system: System, name: str) -> Factor:
+    """A factor that no later one spoils, by the solver of that name if it is direct, or else by the best."""
+    if name == "dense" or not sparse.issparse(system.hessian.matrix):
+        return DenseSolver().factorise(system)
+    return (SuperLuSolver() if name == "superlu" else best_factoriser()).factorise(system)
 
 
 def _make_solver(

@@ -2,13 +2,14 @@
 
 import functools
 import logging
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from .._base.memory import require_narrow_indices
-from .._base.types import LinearMap
+from .cholesky import Factor, Triangle
 from .fill import Fill, dense_rows, dissection_estimate
 from .sparse_direct import SparseDirectSolver
 from .system import Indefinite
@@ -48,7 +49,7 @@ class SuperLuSolver(SparseDirectSolver):
         require_narrow_indices(pattern, "SuperLU")
         return dissection_estimate(pattern)
 
-    def _factorise(self, matrix: sparse.csr_array, beta: float) -> LinearMap:
+    def _factorise(self, matrix: sparse.csr_array, beta: float) -> Factor:
         shifted = (matrix + beta * sparse.eye_array(matrix.shape[0], format="csr")).T
         # SuperLU writes out of bounds if the pattern alone makes a matrix singular. A diagonal prevents it.
         if not (shifted.diagonal() > 0).all():
@@ -66,4 +67,9 @@ class SuperLuSolver(SparseDirectSolver):
         # With every pivot on the diagonal, their signs are those of the eigenvalues.
         if not (np.array_equal(factor.perm_r, factor.perm_c) and (factor.U.diagonal() > 0).all()):
             raise Indefinite()
-        return factor.solve
+        return Factor(factor.solve, functools.partial(_triangle, factor))
+
+
+def _triangle(factor: Any) -> Triangle:
+    lower = sparse.csc_array(factor.L @ sparse.diags_array(np.sqrt(factor.U.diagonal())))
+    return Triangle(lower.sorted_indices(), np.argsort(factor.perm_c))

@@ -15,6 +15,7 @@ from .._base.derived import metric_on_face, plus_diagonal
 from .._base.operator import Operator
 from .._base.space import Space
 from .._base.types import LinearMap, Vector
+from .cholesky import Factor
 from .costs import Costs
 from .journal import Journal
 
@@ -172,7 +173,7 @@ class DirectSolver(LinearSolver):
     """A Cholesky factorisation of every system. That it succeeds proves definiteness."""
 
     @abstractmethod
-    def factorise(self, system: System) -> LinearMap:
+    def factorise(self, system: System) -> Factor:
         """The inverse of the system. It may replace, and so spoil, the one returned before."""
 
     @abstractmethod

@@ -21,6 +21,7 @@ class DirichletRows:
         self._space, self._objective, self._is_first = space, objective, True
         self._is_approximate = is_approximate
         self._zeroed: Mask | bool = False
+        self.needs_proof = False
         self.held: Mask | None = None  # those that have been so at every Hessian, if any
 
     def update(self, H: Operator, point: Point) -> None:
@@ -37,9 +38,12 @@ class DirichletRows:
         image, diagonal = H(v), 1.0 if H.matrix is None else H.diagonal
         is_identity, is_empty = (image == diagonal * v) & (diagonal > 0), image == 0
         # A row also vanishes at an isolated point, as that of x⁴ at zero. Its gradient does not stay zero.
-        if is_first and (self._is_approximate or space.anywhere(found & is_empty)):
+        if is_first and (self._is_approximate or self.needs_proof or space.anywhere(found & is_empty)):
             self._zeroed = self._unchanged(point, v)
-        found &= is_identity | (self._zeroed & (is_empty | self._is_approximate))
+        if self.needs_proof:
+            found &= self._zeroed & ~is_empty & (is_identity | self._is_approximate)
+        else:
+            found &= is_identity | (self._zeroed & (is_empty | self._is_approximate))
         if space.anywhere(found):
             self.held = found
 

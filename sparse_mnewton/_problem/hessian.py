@@ -82,6 +82,13 @@ class Hessians:
     def suspect_dirichlet_rows(self, start: Point) -> None:
         self._dirichlet.suspect(start)
 
+    def hold_only_proved_rows(self) -> None:
+        """A step loses nothing by holding an unknown that is at its own minimiser, or that f ignores.
+
+        A covariance would call it certain.
+        """
+        self._dirichlet.needs_proof = True
+
     def release(self) -> None:
         """Let go of the last Hessian."""
         self._products, self._current = self.products, None

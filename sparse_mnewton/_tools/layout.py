@@ -69,8 +69,14 @@ class Layout:
 
     def flatten(self, x: Any) -> Vector:
         """A new vector from a tree of this layout."""
+        return self.join(self.arrays(x))
+
+    def arrays(self, x: Any) -> list[Any]:
+        return [value for _, value in _arrays(self.root, x)]
+
+    def join(self, arrays: list[Any]) -> Vector:
         flat = np.empty(self.size)
-        for node, value in _arrays(self.root, x):
+        for node, value in zip(_leaves(self.root), arrays, strict=True):
             array = as_array(value)
             if array.shape != node.shape or (array.dtype.kind == "c" and not node.is_complex):
                 raise ValueError(
@@ -83,13 +89,16 @@ class Layout:
     def start(self, x0: Any) -> Vector:
         """`flatten`, for a start, which must be finite."""
         flat = self.flatten(x0)
-        for node, _ in _arrays(self.root, x0):
+        for node in _leaves(self.root):
             if not np.isfinite(flat[node.start : node.stop]).all():
                 raise ValueError(f"{node.name} must be finite, but it holds NaN or infinity.")
         return flat
 
     def unflatten(self, flat: Any) -> Any:
-        """The tree for a vector of NumPy, JAX or PyTorch. Its real arrays may share the vector's memory."""
+        """The tree for a vector of NumPy, JAX or PyTorch. Its real arrays may share the vector's memory.
+
+        For several vectors in rows, each array has a first axis that runs over them.
+        """
         return _build(self.root, flat)
 
     def box(self, bounds: Any) -> Box:
@@ -158,7 +167,7 @@ def _holds_numbers(x: Any) -> bool:
 def _describe(x: Any, name: str, start: int) -> tuple[_Node, int]:
     """The node for x, and the place in the vector at which it ends."""
     if (parts := _parts(x)) is None:
-        array = as_array(x)
+        array = x if hasattr(x, "aval") else as_array(x)  # JAX may be tracing it.
         if array.dtype.kind not in "iufc":
             raise TypeError(f"{name} must hold real or complex numbers, not {x!r:.60}.")
         node = _Array(name, array.shape, array.dtype.kind == "c", start)
@@ -181,10 +190,15 @@ def _arrays(node: _Node, x: Any) -> Iterator[tuple[_Array, Any]]:
         yield from _arrays(child, parts[1][key])
 
 
+def _leaves(node: _Node) -> list[_Array]:
+    return [node] if isinstance(node, _Array) else [leaf for each in node.children for leaf in _leaves(each)]
+
+
 def _build(node: _Node, flat: Any) -> Any:
     if isinstance(node, _Array):
-        part = flat[node.start : node.stop]
-        return (part[::2] + 1j * part[1::2] if node.is_complex else part).reshape(node.shape)
+        part = flat[..., node.start : node.stop]
+        part = part[..., ::2] + 1j * part[..., 1::2] if node.is_complex else part
+        return part.reshape((*flat.shape[:-1], *node.shape))
     children = [_build(child, flat) for child in node.children]
     if not isinstance(node.kind, type):
         return node.kind.unflatten(children)

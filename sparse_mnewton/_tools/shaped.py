@@ -1,14 +1,17 @@
-"""`minimize` on a flat vector, with every point that the user sees in the user's own shape."""
+"""`minimize` and `covariance` on a flat vector, with all that the user sees in the user's own shape."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from .._api.covariance import covariance
 from .._api.minimize import minimize
 from .._base.box import Box
 from .._base.types import Vector
 
 if TYPE_CHECKING:
     from scipy.optimize import Bounds, OptimizeResult
+
+    from .._covariance.operator import Covariance
 
 Restore = Callable[[Vector], Any]
 
@@ -39,6 +42,13 @@ def minimize_shaped(
         if "partial_result" in vars(error):
             shaped(vars(error)["partial_result"])
         raise
+
+
+def covariance_shaped(restore: Restore, x: Vector, options: dict[str, Any]) -> "Covariance":
+    """`restore` must also take several vectors, as rows."""
+    found = covariance(x=x, **options)
+    found._shaped = restore
+    return found
 
 
 def as_bounds(box: Box) -> "Bounds":

@@ -190,6 +190,12 @@ def dolfinx_adjoint():
     # In the metric's norm, the work to a given gradient is independent of the mesh.
     assert counts[2] == counts[1] <= 1.25 * counts[0] < 30, counts
 
+    problem = from_pyadjoint(control_of_poisson(8)[0])  # Its Hessian is near a multiple of the Riesz map.
+    C = problem.covariance(problem.minimize().x)
+    H = np.array([problem.hessp(problem.x0, unit) for unit in np.eye(81)])
+    assert largest(C.diagonal().x.array) == pytest.approx(np.linalg.inv(H).diagonal().max(), rel=0.02)
+    assert C.rank < 40 and [type(each) for each in C.sample(2, seed=0)] == [adjoint.Function] * 2
+
     problem = from_pyadjoint(control_of_poisson(6)[0], bounds=(0, 10), riesz_map="H1")
     assert_right(check_derivatives(problem.fun, 1 + problem.x0, jac=problem.jac, hessp=problem.hessp))
     result = problem.minimize()

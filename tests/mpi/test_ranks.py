@@ -67,6 +67,11 @@ def test_sequence_scenarios(ranks, group, tmp_path):
     assert "finished" in passes(ranks, "tests/mpi/sequence_scenarios.py", group, tmp_path)
 
 
+@pytest.mark.parametrize("ranks", [1, 3])
+def test_covariance_scenarios(ranks):
+    assert "finished" in passes(ranks, "tests/mpi/covariance_scenarios.py")
+
+
 @every_size
 def test_the_dmda_example_matches_a_serial_run_and_prints_once(ranks):
     output = passes(ranks, "examples/bratu_dmda.py", "-m", "20", "-mnewton_pc_type", "gamg")
@@ -137,6 +142,14 @@ def test_the_fenics_guide_and_its_scripts(block, script):
 def test_the_hippylib_benchmark_at_a_small_size():
     table = passes(1, "-c", "from benchmarks.inversion import main; main([8], range(1))")
     assert re.search(r"\| 81 \| 0( \| \d+){3} \|", table), table
+
+
+@needs_hippylib
+@one_and_two
+def test_the_variances_are_hippylibs(ranks):
+    row = passes(ranks, "-c", "from benchmarks.inversion import variances as v; print(*v(8, 0))").split()
+    their_solves, solves, difference, _, error = map(float, row[:5])
+    assert solves < 0.6 * their_solves and difference < 0.02 and error < 0.015
 
 
 def test_the_benchmark_at_a_small_size():

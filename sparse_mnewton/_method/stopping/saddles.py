@@ -19,7 +19,7 @@ from .stationarity import CRUDE
 
 _IGNORED = 1e-8  # Negative curvature beyond this fraction of ‖H‖ is always tried.
 _MARGIN = 10  # Weaker curvature must exceed what the gradient explains by this factor.
-_WEAK = 1e-6  # A flat valley can show negative curvature of up to this fraction of ‖H‖.
+WEAK = 1e-6  # A flat valley can show negative curvature of up to this fraction of ‖H‖.
 _AFTER_DISMISSAL = 1e-3  # Once the gradient has explained some curvature, it may explain up to this fraction.
 _CLEAR = 4  # A fall in f, or a curvature, is clearly beyond another at this multiple of it.
 _EFFORT = 300  # The search may take this many products, and more on a larger mesh.
@@ -69,7 +69,7 @@ def search(
         strength = -found.curvature / curvature.space.norm(found.vector) ** 2
         if _is_real(problem, curvature, point, found, strength, trial):
             return Search(direction=found, trial=trial)
-        explained = min(_explained(curvature.space, point), _AFTER_DISMISSAL * curvature.norm)
+        explained = min(explained_curvature(curvature.space, point), _AFTER_DISMISSAL * curvature.norm)
         dismissed = max(_CLEAR * max(dismissed, strength), explained)
         found = _on_face(problem, curvature, point, least=dismissed)
     corner = _at_corner(problem, curvature, point, dismissed)
@@ -95,7 +95,7 @@ def _is_real(
     problem: Problem, curvature: Curvature, point: Point, escape: Direction, strength: float, trial: Trial
 ) -> bool:
     """Whether negative curvature of that strength shows a saddle, given the line search along it."""
-    is_strong = strength > _WEAK * curvature.norm
+    is_strong = strength > WEAK * curvature.norm
     if trial.point is None:  # A scaling magnifies a row that is nothing but rounding.
         return is_strong and not (curvature.H.noise > CRUDE or curvature.is_scaled)
     space = problem.space
@@ -104,13 +104,15 @@ def _is_real(
     if (fall := point.f - trial.point.f) <= FLAT * abs(point.f):
         return is_strong
     linear = space.two_norm(point.projected) * space.two_norm(trial.point.x - point.x)
-    if fall > linear or -escape.curvature / space.norm(escape.vector) ** 2 > _explained(space, point):
+    if fall > linear or -escape.curvature / space.norm(escape.vector) ** 2 > explained_curvature(
+        space, point
+    ):
         return True
     rough = SolveTolerances(problem.parameters.rough)
     return fall > -_CLEAR * modified_newton(problem, curvature, point, rough, strength).slope / 2
 
 
-def _explained(space: Space, point: Point) -> float:
+def explained_curvature(space: Space, point: Point) -> float:
     """The negative curvature that a curve of minimisers, of the size of x, could give with this gradient."""
     left = point.gnorm if space.roots is None else space.max_abs(space.riesz(point.projected))
     return _MARGIN * left / (space.max_abs(point.x) or math.inf)
@@ -130,7 +132,9 @@ def _on_face(
         return Certificate("proved", 0.0)
     curvature.equilibrate(thorough=True)
     rounding = H.resolution * curvature.norm
-    tolerance = max(rounding, min(_explained(curvature.space, point), _IGNORED * curvature.norm), least)
+    tolerance = max(
+        rounding, min(explained_curvature(curvature.space, point), _IGNORED * curvature.norm), least
+    )
     if not tolerance > 0:
         return Certificate("likely")  # H seems to be zero.
     if measures and rounding < tolerance:  # A larger shift would hide the weakest directions.

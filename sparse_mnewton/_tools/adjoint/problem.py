@@ -10,11 +10,13 @@ from ..._api.bounds import read_bounds
 from ..._base.extras import require
 from ..._base.space import RUNNING
 from ..._base.types import Vector
-from ..shaped import as_bounds, minimize_shaped
+from ..shaped import as_bounds, covariance_shaped, minimize_shaped
 from .controls import RIESZ_MAPS, Controls
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
+
+    from ..._covariance.operator import Covariance
 
 _NOT_CONVERGED = 82, 91  # These are PETSc's codes for a solve that has failed.
 
@@ -84,9 +86,29 @@ class AdjointProblem:
         controls' types, for another start. Where the tape has no second derivatives, differences take their
         place.
         """
+        controls, start = self._controls, self._vector(options.pop("x0", self.x0))
+        result = minimize_shaped(controls.restore, start, self._arguments(start, options), controls.split)
+        self.fun(controls.flatten(result.x))
+        return result
+
+    def covariance(self, x: Any, **options: Any) -> "Covariance":
+        """The inverse of the Hessian at x. The variances, and each sample, have the controls' types.
+
+        The `options` are those of `covariance`. The Riesz map serves as the prior unless you pass `metric`.
+        """
+        restore, flat = self._controls.restore, self._vector(x)
+        return covariance_shaped(
+            lambda v: restore(v) if v.ndim == 1 else list(map(restore, v)),
+            flat,
+            self._arguments(flat, options),
+        )
+
+    def _vector(self, x: Any) -> Vector:
+        return x if type(x) is np.ndarray and x.shape == self.x0.shape else self._controls.flatten(x)
+
+    def _arguments(self, start: Vector, options: dict[str, Any]) -> dict[str, Any]:
         controls, self._x = self._controls, None  # The model's other inputs may have changed.
-        x0, bounds = options.pop("x0", self.x0), options.pop("bounds", self.bounds)
-        start = x0 if type(x0) is np.ndarray and x0.shape == self.x0.shape else controls.flatten(x0)
+        bounds = options.pop("bounds", self.bounds)
         box = read_bounds(bounds, start.size) if bounds and bounds is self.bounds else controls.box(bounds)
         if chosen := getattr(self._functional, "derivative_components", None):
             for part in (part for i, part in enumerate(controls.parts) if i not in chosen):
@@ -100,9 +122,7 @@ class AdjointProblem:
         # pyadjoint's Hessian fails where only some of the controls are differentiated.
         if "hessp" not in options and not chosen and self._has_hessian(box.clip(start)):
             defaults["hessp"] = self.hessp
-        result = minimize_shaped(controls.restore, start, defaults | options, controls.split)
-        self.fun(controls.flatten(result.x))
-        return result
+        return defaults | options
 
     def fun(self, x: Vector) -> float:
         x = np.array(x, dtype=float)

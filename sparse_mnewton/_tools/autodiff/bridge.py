@@ -56,6 +56,9 @@ class Backend(Protocol):
 
     def gauss_newton(self, x: Vector, args: Args) -> LinearMap: ...
 
+    def argmin(self, implicit: Any, x0: Any, args: Args) -> Any:
+        """The minimiser, as a value that the framework can differentiate."""
+
 
 class _Kept(NamedTuple):
     """Work that was done at a point, for the next call of the function that is named."""
@@ -82,6 +85,10 @@ class Bridge:
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_last": None, "_layout": None}
+
+    @property
+    def backend(self) -> Backend:
+        return self._backend
 
     def fun(self, x: Any, *args: Any) -> float:
         self._last = None  # This frees its memory, and lets a new run see args that were changed in place.

@@ -11,11 +11,14 @@ from ..._base.meter import Meter
 from ..._base.space import Space
 from ..._base.types import Vector
 from ..layout import Layout
-from ..shaped import as_bounds, minimize_shaped
+from ..shaped import as_bounds, covariance_shaped, minimize_shaped
 from .bridge import Bridge as Bridge  # Old pickles look for it here.
+from .implicit import Implicit
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
+
+    from ..._covariance.operator import Covariance
 
 
 class Derivatives(NamedTuple):
@@ -51,8 +54,45 @@ class DifferentiatedProblem(Derivatives):
         unknowns, or a tree of them like that of `x0`. Where the model cannot be differentiated twice,
         differences of the gradient take the place of `hessp`.
         """
-        layout, args = Layout.of(x0), args if isinstance(args, tuple) else (args,)
-        start, box = layout.start(x0), layout.box(options.get("bounds"))
+        layout, before = Layout.of(x0), Space()
+        # The trial of the products counts as part of the run, and may take half of its evaluations.
+        limit: Any = options.get("max_evaluations")
+        is_limited = isinstance(limit, numbers.Real) and math.isfinite(limit)
+        before.meter = Meter(before.comm, limit / 2 if is_limited else math.inf)
+        arguments = self._arguments(layout, start := layout.start(x0), args, options, before)
+        if is_limited:
+            arguments["max_evaluations"] -= before.meter.evaluations
+        result = minimize_shaped(layout.unflatten, start, arguments)
+        result.njev += before.meter.calls["jac"]
+        result.nhessp += before.meter.calls["hessp"]
+        return result
+
+    def covariance(self, x: Any, args: Any = (), **options: Any) -> "Covariance":
+        """The inverse of the Hessian at x, whose variances and samples have the shape and the tree of x.
+
+        The `options` are those of `covariance`, and `bounds` is as for `minimize`. With a `residual`, pass
+        ``hessp=None`` to invert Gauss–Newton's matrix.
+        """
+        layout = Layout.of(x)
+        flat = layout.start(x)
+        return covariance_shaped(layout.unflatten, flat, self._arguments(layout, flat, args, options))
+
+    def argmin(self, x0: Any, args: Any = (), **options: Any) -> Any:
+        """The minimiser as a value of JAX or PyTorch, which is differentiable once in `args`.
+
+        It works under ``jax.grad``, ``jax.jit`` and ``jax.vmap``, and with PyTorch's ``backward``. The
+        derivative takes one solve with the Hessian, and unknowns on a bound stay there. The `options` are
+        those of `minimize`. A solve that fails is a RuntimeError, and a singular Hessian a ValueError.
+        """
+        implicit = Implicit(self.minimize, self._arguments, Layout.of(x0), options)
+        return self._bridge.backend.argmin(implicit, x0, args if isinstance(args, tuple) else (args,))
+
+    def _arguments(
+        self, layout: Layout, x: Vector, args: Any, options: dict[str, Any], before: Space | None = None
+    ) -> dict[str, Any]:
+        """For a call that starts at the flat vector x. The products are tried in the space `before`."""
+        args, before, options = args if isinstance(args, tuple) else (args,), before or Space(), dict(options)
+        before.box = box = layout.box(options.get("bounds"))
 
         def flat(function: Any, vectors: int) -> Any:
             """The bridge takes a flat x for a tree if the layout comes first among the further arguments."""
@@ -62,28 +102,16 @@ class DifferentiatedProblem(Derivatives):
 
         functions = {"fun": flat(self.fun, 1), "jac": flat(self.jac, 1)}
         names = [name for name in ("hessp", "hessp_approx") if name not in options and getattr(self, name)]
-        # The trial of the products counts as part of the run, and may take half of its evaluations.
-        limit, before = options.get("max_evaluations"), Space()
-        is_limited = isinstance(limit, numbers.Real) and limit < math.inf
-        before.box, before.meter = (
-            box,
-            Meter(before.comm, options["max_evaluations"] / 2 if is_limited else math.inf),
-        )
         if self._bridge.can_multiply(
-            names, box.clip(start), args if layout.is_vector else (layout, *args), before
+            names, box.clip(x), args if layout.is_vector else (layout, *args), before
         ):
             functions |= {name: flat(getattr(self, name), 2) for name in names}
-        if is_limited:
-            options["max_evaluations"] -= before.meter.evaluations
         for name in options.keys() & {"hess", "hessp", "hessp_approx"}:
             if options[name] is getattr(self, name, None):  # The user has passed one of our own.
                 options[name] = flat(options[name], 1 if name == "hess" else 2)
         if options.get("bounds") is not None:
             options["bounds"] = as_bounds(box)
-        result = minimize_shaped(layout.unflatten, start, functions | options | {"args": args})
-        result.njev += before.meter.calls["jac"]
-        result.nhessp += before.meter.calls["hessp"]
-        return result
+        return functions | options | {"args": args}
 
     @property
     def _bridge(self) -> Bridge:

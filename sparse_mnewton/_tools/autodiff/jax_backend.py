@@ -10,6 +10,7 @@ import numpy as np
 from ..._base.space import present_run
 from ..._base.types import LinearMap, Vector
 from ..layout import Layout, as_array
+from . import jax_argmin
 from .bridge import Args, NoSecondDerivative, call, copied, real_parts, scalar
 from .program import NOT_DIFFERENTIABLE, EagerProgram, Program, jax
 
@@ -67,6 +68,15 @@ class JaxBackend:
 
     def gauss_newton(self, x: Vector, args: Args) -> LinearMap:
         return self._linear_map(_gauss_newton, x, args)
+
+    def argmin(self, implicit: Any, x0: Any, args: Args) -> Any:
+        return jax_argmin.argmin(implicit, self._pull_back, x0, args)
+
+    def _pull_back(self, x: Vector, args: Args, v: Vector, positions: tuple[int, ...]) -> list[Any]:
+        program, inputs = self._program(x, args)
+        return program.first_possible(
+            "mixed", (jax.grad, jax.jacfwd), lambda way: program.run((_mixed, way, positions), *inputs, v)
+        )
 
     def _linear_map(self, job: Any, x: Vector, args: Args) -> LinearMap:
         """A way that cannot work may show that only at the first product."""
@@ -182,6 +192,17 @@ def _gauss_newton(parts: Any, linearise: Any, differentiate: Any, x: Any, inputs
         if linearise is jax.vjp
         else Partial(_forward_square, jacobian, others)
     )
+
+
+def _mixed(parts: Any, differentiate: Any, positions: tuple[int, ...], x: Any, inputs: Any, v: Any) -> Any:
+    """The derivative of the slope along v in the inputs at those positions."""
+
+    def slope(chosen: list[Any]) -> Any:
+        given = dict(zip(positions, chosen, strict=True))
+        whole = [given.get(i, each) for i, each in enumerate(inputs)]
+        return jnp.vdot(_gradient(parts, differentiate, x, whole), v)
+
+    return differentiate(slope)([inputs[i] for i in positions])
 
 
 def _apply(parts: Any, linear_map: Any, v: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from ..._base.process import SharedSetting
 from ..._base.types import LinearMap, Vector
 from ..layout import as_array
+from . import torch_argmin
 from .bridge import Args, NoSecondDerivative, call, copied, real_parts, scalar
 
 torch: Any = import_module("torch")
@@ -66,9 +67,7 @@ class TorchBackend:
         return self.value(x, args)[1]()
 
     def linearise(self, x: Vector, args: Args) -> LinearMap:
-        with _recording_in_double():
-            leaf, f = self._whole(x, args)
-            gradient = _pull_back(leaf, f, create_graph=True)
+        leaf, gradient = self._gradient_with_graph(x, args)
 
         def product(v: Vector) -> Vector:
             with _recording_in_double():
@@ -100,6 +99,14 @@ class TorchBackend:
                 return copied(_pull_back(leaf, r, Jv, retain_graph=True) + curvature)
 
         return product
+
+    def argmin(self, implicit: Any, x0: Any, args: Args) -> Any:
+        return torch_argmin.argmin(implicit, lambda *given: self._gradient_with_graph(*given)[1], x0, args)
+
+    def _gradient_with_graph(self, x: Vector, args: Args) -> tuple[Any, Any]:
+        with _recording_in_double():
+            leaf, f = self._whole(x, args)
+            return leaf, _pull_back(leaf, f, create_graph=True)
 
     def _whole(self, x: Vector, args: Args) -> tuple[Any, Any]:
         leaf, others, r = self._parts(x, args)

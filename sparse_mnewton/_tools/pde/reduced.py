@@ -2,11 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._api.covariance import covariance
 from ..._base.inputs import start_vector
 from ..._base.types import Vector
 from .arguments import Arguments
@@ -14,6 +15,9 @@ from .linear import Factorizer, Solver, StateSolveError
 from .model import Blocks, Matrix, Model, Pair, own_vector
 from .point import Point
 from .state import solve_state
+
+if TYPE_CHECKING:
+    from ..._covariance.operator import Covariance
 
 # Typical costs of a sparse factor on a mesh in the plane. Only their ratios matter much.
 # For each unknown of the state; and the size that a call's overhead equals.
@@ -150,6 +154,14 @@ class ReducedProblem:
     def gauss_newton_hessp(self, m: ArrayLike, v: ArrayLike, *args: Any) -> Vector:
         """Return `hessp` without the second derivatives of R: positive semidefinite if J is convex."""
         return self._product(m, v, args, gauss_newton=True)
+
+    def covariance(self, m: ArrayLike, args: Any = (), **options: Any) -> "Covariance":
+        """The inverse of the Hessian of `fun` at m. The `options` are those of `covariance`.
+
+        Pass the prior's precision as `metric`, and ``hessp=None`` to invert Gauss–Newton's Hessian.
+        """
+        options = {"jac": self.jac, "hessp": self.hessp, "hessp_approx": self.gauss_newton_hessp} | options
+        return covariance(self.fun, m, args, **options)
 
     def _seconds_per_call(self) -> dict[str, float]:
         """For `minimize`. They are counted and not timed, so that a run repeats exactly."""

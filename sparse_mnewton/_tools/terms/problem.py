@@ -18,13 +18,14 @@ from ..._direction.modes import NearNullspace
 from ..._problem.hessian import Fallback
 from ..autodiff.audit import Audit
 from ..layout import Layout, as_array
-from ..shaped import as_bounds, minimize_shaped
+from ..shaped import as_bounds, covariance_shaped, minimize_shaped
 from .assembly import Assembly
 from .kinds import GRADIENT, HESSIAN, JACOBIAN, VALUE, Term
 
 if TYPE_CHECKING:
     from scipy.optimize import Bounds, OptimizeResult
 
+    from ..._covariance.operator import Covariance
     from .elements import Elements
 
 _NAN_ADVICE = (
@@ -140,25 +141,11 @@ class TermsProblem:
         start, which also gives the fixed unknowns their values.
         """
         start = self._vector(options.pop("x0", self.x0))
-        bounds = options.pop("bounds", self.bounds)
-        box = self._with_fixed(self._given if bounds is self.bounds else self._layout.box(bounds), start)
-        self._read([each._term for each in self._terms])
-        # Gauss–Newton is the better start for residuals. For energies, the true Hessian is.
-        has_residuals = any(each.is_residual for each in self._terms)
-        approximate = self.hess_approx if has_residuals else Fallback(self.hess_approx)
-        arguments = {
-            "fun": self.fun,
-            "jac": self.jac,
-            "hess": self.hess,
-            "hess_approx": approximate,
-        } | options
-        arguments["near_nullspace"] = NearNullspace(options.get("near_nullspace"), self._width)
+        box, arguments = self._arguments(start, options)
         self._last_fault = None
         with replaced(self, "_box", box):
             try:
-                result = minimize_shaped(
-                    self._layout.unflatten, start, arguments | {"bounds": _as_argument(box)}
-                )
+                result = minimize_shaped(self._layout.unflatten, start, arguments)
             except ValueError as error:
                 if self._last_fault and "partial_result" not in vars(error):
                     self._require_finite(start)
@@ -166,6 +153,27 @@ class TermsProblem:
         if result.status == Status.NON_FINITE and self._last_fault:
             result.message += f" {self._describe_fault(*self._last_fault) or ''}".rstrip()
         return result
+
+    def covariance(self, x: Any, **options: Any) -> "Covariance":
+        """The inverse of the Hessian at x, whose variances and samples have the shape of `x0`.
+
+        The `options` are those of `covariance`. Pass ``hess=None`` to invert Gauss–Newton's matrix.
+        """
+        box, arguments = self._arguments(x := self._vector(x), options)
+        with replaced(self, "_box", box):
+            return covariance_shaped(self._layout.unflatten, x, arguments)
+
+    def _arguments(self, start: Vector, options: dict[str, Any]) -> tuple[Box, dict[str, Any]]:
+        """Read the terms, and return the bounds and the arguments for a call that starts there."""
+        bounds = options.get("bounds", self.bounds)
+        box = self._with_fixed(self._given if bounds is self.bounds else self._layout.box(bounds), start)
+        self._read([each._term for each in self._terms])
+        # Gauss–Newton is the better start for residuals. For energies, the true Hessian is.
+        has_residuals = any(each.is_residual for each in self._terms)
+        approximate = self.hess_approx if has_residuals else Fallback(self.hess_approx)
+        functions = {"fun": self.fun, "jac": self.jac, "hess": self.hess, "hess_approx": approximate}
+        modes = NearNullspace(options.get("near_nullspace"), self._width)
+        return box, functions | options | {"near_nullspace": modes, "bounds": _as_argument(box)}
 
     def fun(self, x: Vector) -> float:
         x = self._vector(x)
