@@ -65,7 +65,7 @@ def ours(model: hippylib.Model, target: float) -> tuple[Outcome, Outcome]:
     return (passed or [end])[0], end
 
 
-def variances(cells: int, seed: int) -> tuple[int, int, float, float, float]:
+def variances(cells: int, seed: int) -> tuple[float, ...]:
     """hIPPYlib's PDE solves and ours, the largest difference of the variances, and the error of each.
 
     hIPPYlib takes its tutorial's rank and oversampling, and the prior's exact variances. The errors are

@@ -83,7 +83,7 @@ def test_trees_complex_numbers_bounds_and_a_warm_start_against_differences(jax):
         gradient, p = run(given)
         assert (p["u"] == 0.4).any() and (abs(p["u"]) < 0.3).any()
         slope = sum(np.sum(gradient[k] * move[k]).real for k in given)
-        assert slope == pytest.approx((ahead - back) / 2e-5, rel=1e-5)
+        assert slope == pytest.approx(float(ahead - back) / 2e-5, rel=1e-5)
     assert "2 runs" in repr(warm)
 
 
