@@ -8,7 +8,7 @@ import numpy as np
 from .._base.operator import Operator
 from .._base.types import Vector
 
-# A row nearly annihilates a mode if it leaves less than this share of its diagonal, and most rows must.
+# H nearly annihilates a mode v if |Hv|ᵢ ≤ NEARLY·|Hᵢᵢ| in the share MOST of its rows.
 NEARLY, MOST = 0.25, 0.7
 _RIGID = 0.5  # A rotation has less than this share of the energy of the shear in its plane.
 _WIDEST = 6  # A node with more unknowns is no point of a vector field.
@@ -28,7 +28,7 @@ class NearNullspace:
         """
         if self.given is not None or not 1 < self.width <= _WIDEST:
             return self.given
-        while H.whole:  # Fixed unknowns would resist every mode.
+        while H.whole:  # The rows of fixed unknowns would resist every mode, so they are undone.
             H = H.whole
         nodes, axes, diagonal = x.reshape(-1, self.width), np.eye(self.width), abs(H.diagonal)
         modes = [np.tile(axis, len(nodes)) for axis in axes]

@@ -114,3 +114,39 @@ def test_what_is_kept_is_bounded_and_holds_no_data():
         program.Program(jnp.sum, (np.ones(n),))
     gc.collect()
     assert reference() is None and program._shared.cache_info().currsize == program._KEPT
+
+
+@pytest.mark.parametrize("through", ["scan", "cond", "jit", "checkpoint"])
+def test_a_closure_is_seen_inside_a_function_whose_trace_jax_keeps(through):
+    centre = [1.0]
+
+    def shifted(u):
+        return u - centre[0]
+
+    def body(u, _):
+        return shifted(u), None
+
+    inner = {
+        "scan": lambda u: jax.lax.scan(body, u, length=1)[0],
+        "cond": lambda u: jax.lax.cond(u.sum() < 99, shifted, shifted, u),
+        "jit": jax.jit(shifted),
+        "checkpoint": jax.checkpoint(shifted),
+    }[through]
+    whole, terms = from_jax(residual=inner), from_terms(Residual(inner, [0]), np.zeros(1))
+    for centre[0] in (1.0, 3.0):
+        assert whole.minimize(np.zeros(1)).x == pytest.approx(centre) == terms.minimize().x
+
+
+def test_terms_are_audited_at_their_answer_and_take_new_bounds():
+    hidden = Energy(lambda p: (p - 2) ** 2 + jax.numpy.maximum(jax.lax.stop_gradient(p) - 1, 0) ** 2 / 5, [0])
+    problem = from_terms(hidden, np.zeros(1))
+    with pytest.raises(ValueError, match="hides part"):
+        problem.minimize()
+    problem.bounds = (None, 0.5)
+    assert problem.minimize().x == 0.5
+
+
+def test_pandas_keeps_its_own_meaning():
+    frame = pytest.importorskip("pandas").DataFrame([[1.0, 10], [2, 20], [3, 30]])
+    problem = from_jax(residual=lambda x, d, s: x - d[1].mean() - s.std())
+    assert problem.minimize(np.zeros(1), (frame, frame[0])).x == pytest.approx(21)

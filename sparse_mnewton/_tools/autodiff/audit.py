@@ -15,7 +15,7 @@ from ..._base.meter import Meter
 from ..._base.status import Stop
 from ..._base.types import ROUNDING, LinearMap, Mask, Vector
 
-# The point of the test is this fraction of 1 + |x| from x, and a slope there may be off by that fraction.
+# In each pair, the test is made at the first fraction of 1 + |x| from x. A slope may be off by the second.
 _STRICT = 1e-4, 1e-2
 # A custom rule may be an inexact adjoint, whose error is all that is left of the slope near a minimiser.
 _LENIENT = 5e-2, 0.3
@@ -30,7 +30,10 @@ _Slope = Callable[[Vector, Vector], tuple[Vector, Vector]]  # at y along v, and 
 
 @dataclass(frozen=True)
 class Audit:
-    """Every call stays within the box, and the meter counts it. A sound derivative usually takes four."""
+    """Every call stays within the box, and the meter counts it. A sound derivative usually takes four.
+
+    A gradient at a new point counts as two evaluations, with its value, and a product there as three.
+    """
 
     x: Vector
     box: Box | None

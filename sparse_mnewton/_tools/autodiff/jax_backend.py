@@ -107,6 +107,7 @@ class JaxBackend:
         """The program and its inputs, which are x and the arrays and floats in `args`.
 
         It is traced again in each new run, and whenever a shape or anything else in `args` has changed.
+        A trace that `renew` has made belongs to the first run that uses it. Outside a run, the last will do.
         """
         numeric, run, traced = _numeric(args), run or present_run(), self._traced
         signature = x.shape, jax.tree.structure(args), list(map(_kind, jax.tree.leaves(args), numeric))
@@ -121,22 +122,33 @@ class JaxBackend:
     def _parts(self, args: Args, x: Any, numeric: list[Any]) -> tuple[Any, Any]:
         """The value of `objective` and the residual as a real vector, with those `numeric` leaves in `args`.
 
-        A DataFrame is tried as an array, and then as it is, for a function that asks for its columns.
+        An object of pandas is tried as it is, and then as an array.
         """
         (leaves, tree), x = jax.tree.flatten(args), jnp.asarray(x)
         pairs = list(zip(leaves, numeric, strict=True))
-        given = tree.unflatten([leaf if array is None else array for leaf, array in pairs])
-        try:
+
+        def evaluate(keeps_pandas: bool) -> tuple[Any, list[Any]]:
+            given = tree.unflatten(
+                [
+                    leaf if array is None or (keeps_pandas and _is_pandas(leaf)) else array
+                    for leaf, array in pairs
+                ]
+            )
             others = 0.0 if self._objective is None else scalar(jnp.asarray(call(self._objective, x, given)))
             arrays = [] if self._residual is None else jax.tree.leaves(call(self._residual, x, given))
-        except (IndexError, TypeError, AttributeError):
-            if not any(hasattr(leaf, "columns") and array is not None for leaf, array in pairs):
+            parts = [part for array in arrays for part in real_parts(array)]
+            return others, jnp.concatenate(parts or [jnp.zeros(0)])
+
+        try:
+            return evaluate(keeps_pandas=True)
+        except Exception:
+            if not any(_is_pandas(leaf) and array is not None for leaf, array in pairs):
                 raise
-            return self._parts(
-                args, x, [None if hasattr(leaf, "columns") else array for leaf, array in pairs]
-            )
-        parts = [part for array in arrays for part in real_parts(array)]
-        return others, jnp.concatenate(parts or [jnp.zeros(0)])
+            return evaluate(keeps_pandas=False)
+
+
+def _is_pandas(leaf: Any) -> bool:
+    return hasattr(leaf, "iloc")
 
 
 def _numeric(args: Args) -> list[Any]:
@@ -153,7 +165,7 @@ def _numeric(args: Args) -> list[Any]:
 
 def _kind(leaf: Any, numeric: Any) -> object:
     """What a trace depends on, of one leaf of `args`."""
-    if numeric is not None and not hasattr(leaf, "columns"):
+    if numeric is not None and not _is_pandas(leaf):
         return np.shape(numeric), str(np.result_type(numeric))
     # Tuples compare by identity first, so no other object is ever asked whether it is equal.
     return (type(leaf), leaf) if isinstance(leaf, numbers.Number | str | Layout) else (id(leaf), leaf)

@@ -24,18 +24,22 @@ NOT_DIFFERENTIABLE = TypeError, ValueError, NotImplementedError
 _KEPT = 64  # The code of this many programs is kept.
 _MOST_SCALARS = 200  # More come from an unrolled loop, and would make each call slow. They are compiled in.
 _CUTS = ("stop_gradient", "custom_vjp", "custom_jvp", "pure_callback", "io_callback")  # primitives' names
+# JAX keeps the trace of each loop body and jitted function, with its closure. A new value here hides those.
+_TRACE = jax.make_user_context(default_value=None)
 
 
 class Program:
-    """`cuts` names its operations that can hide a derivative."""
+    """A traced function. A job is a computation with it, such as its gradient, and has code of its own.
+
+    `cuts` names its operations that can hide a derivative. A way is a choice of forward and reverse modes.
+    """
 
     def __init__(
         self, function: Callable[..., Any], examples: tuple[Any, ...], setting: object = None
     ) -> None:
         """Derivatives are taken in the first argument. The `setting` is whatever else the code depends on."""
-        with double_precision():
-            # JAX would look a function that it knows up in a cache of its own.
-            closed, result = jax.make_jaxpr(lambda *given: function(*given), return_shape=True)(*examples)
+        with double_precision(), _TRACE(object()):
+            closed, result = jax.make_jaxpr(function, return_shape=True)(*examples)
             jaxpr, constants = _with_scalars_lifted(closed)
             self._constants = [jax.device_put(np.array(each)) for each in constants]
             self._evaluate = partial(_evaluate, jaxpr, jax.tree.structure(result))
@@ -44,7 +48,10 @@ class Program:
             self._code, self._choices = _shared((*key, self._rules(examples)))
 
     def _rules(self, examples: tuple[Any, ...]) -> object:
-        """The user's own rules are no part of the trace, but show in that of a derivative."""
+        """The user's own rules are no part of the trace, but show in that of a derivative.
+
+        That is the second derivative in any modes that work, or else the first. Its cuts are added too.
+        """
         if not any("custom" in cut for cut in self.cuts):
             return None
 

@@ -65,6 +65,7 @@ class Elements:
     def program(self) -> Program:
         """One element's function of its real unknowns, from which all its derivatives come."""
         examples = np.zeros(self._size), *(np.zeros(each.shape[1:], each.dtype) for each in self._data)
+        # Each length of a chunk and of x gets code of its own, which must leave the cache with the program.
         return Program(self._call, examples, (self._length, vars(self).get("_rows")))
 
     @cached_property

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ..._base.communicator import Communicator
 from ..._base.extras import require
 from ..._base.meter import Meter
 from ..._base.process import replaced
+from ..._base.space import RUNNING
 from ..._base.status import Status
 from ..._base.types import Mask, Vector
 from ..._direction.modes import NearNullspace
@@ -53,8 +55,8 @@ def from_terms(
         The unknowns that keep their values: the numbers of rows of `x0`, or a boolean mask with the shape of
         `x0` or of its first axis. They stay there even outside the `bounds`.
     check : bool, optional
-        Raise a ValueError if differences near `x0` show that part of the gradient is missing, as after
-        `stop_gradient`.
+        Raise a ValueError if differences near `x0` or an answer show that part of the gradient is missing,
+        as after `stop_gradient`.
 
     Returns
     -------
@@ -87,13 +89,8 @@ def from_terms(
     if (bad := np.argwhere(~np.isfinite(start))).size:
         raise ValueError(f"x0 must be finite, but its row {bad[0, 0]} is {start[bad[0, 0]]}.")
     problem = TermsProblem(terms, start, bounds, fixed)
-    cuts = {cut for term in problem._terms if len(term.nodes) for cut in term.program.cuts}
-    audit = Audit(problem._box.clip(problem.x0), problem._box, Meter(Communicator()), cuts)
-    if check and cuts and audit.convicts_gradient(problem.fun, problem.jac):
-        raise ValueError(
-            "The gradient is not the derivative of the sum: a term hides part of its dependence on x from "
-            "JAX, as stop_gradient or a custom rule can. If that is meant, pass check=False."
-        )
+    problem._check = check
+    problem._audit(problem._box.clip(problem.x0), Meter(Communicator()))
     return problem
 
 
@@ -110,6 +107,8 @@ class TermsProblem:
         residuals' Gauss–Newton matrices, and the energies' Hessians with their eigenvalues made positive.
     """
 
+    _check = False  # This default serves an older pickle.
+
     def __init__(self, terms: Sequence[Term], x0: np.ndarray, bounds: Any, fixed: Any) -> None:
         self._layout = Layout.of(x0)
         self.x0, self._count = self._layout.flatten(x0), len(x0)
@@ -118,7 +117,7 @@ class TermsProblem:
         self._fixed = _fixed_mask(fixed, x0)
         self._given = self._layout.box(bounds)
         self._box = self._with_fixed(self._given, self.x0)  # A run with other bounds replaces it for a while.
-        self.bounds = _as_argument(self._box)
+        self.bounds = self._first_bounds = _as_argument(self._box)
         self._last_fault: tuple[str, Vector] | None = None  # This is the latest result that was not finite.
         self._require_finite(self.x0)
 
@@ -166,7 +165,8 @@ class TermsProblem:
     def _arguments(self, start: Vector, options: dict[str, Any]) -> tuple[Box, dict[str, Any]]:
         """Read the terms, and return the bounds and the arguments for a call that starts there."""
         bounds = options.get("bounds", self.bounds)
-        box = self._with_fixed(self._given if bounds is self.bounds else self._layout.box(bounds), start)
+        is_first = bounds is vars(self).get("_first_bounds", self.bounds)  # An older pickle lacks it.
+        box = self._with_fixed(self._given if is_first else self._layout.box(bounds), start)
         self._read([each._term for each in self._terms])
         # Gauss–Newton is the better start for residuals. For energies, the true Hessian is.
         has_residuals = any(each.is_residual for each in self._terms)
@@ -190,6 +190,8 @@ class TermsProblem:
                 gradients[elements] = values.T
             total += scatter @ gradients.reshape(-1, self._width)
         self._note_fault(total.sum(), GRADIENT, x)
+        if space := RUNNING.get():  # A hidden term may have been flat at the start.
+            space.final_checks[self] = partial(self._audit, x, space.meter)
         return total.ravel()
 
     def hess(self, x: Vector) -> sparse.csr_array:
@@ -197,6 +199,14 @@ class TermsProblem:
 
     def hess_approx(self, x: Vector) -> sparse.csr_array:
         return self._matrix(self._vector(x), is_exact=False)
+
+    def _audit(self, x: Vector, meter: Meter) -> None:
+        cuts = {cut for term in self._terms if len(term.nodes) for cut in term.program.cuts}
+        if self._check and cuts and Audit(x, self._box, meter, cuts).convicts_gradient(self.fun, self.jac):
+            raise ValueError(
+                "The gradient is not the derivative of the sum: a term hides part of its dependence on x "
+                "from JAX, as stop_gradient or a custom rule can. If that is meant, pass check=False."
+            )
 
     def _matrix(self, x: Vector, is_exact: bool) -> sparse.csr_array:
         assembly = self._assembly
