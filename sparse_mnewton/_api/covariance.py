@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
+from .._base.inputs import start_vector
 from .._base.types import Vector
 from .._method.options import Options
 from .._problem.hessian import Source
@@ -77,6 +78,7 @@ def covariance(
     """
     from .._covariance.operator import Covariance  # It imports scipy.optimize, which is slow to load.
 
+    x = start_vector(x, "x") if comm is None else x  # On ranks, bad input must raise on all of them.
     rank = None if rank is None else count(rank, "rank")
     inverse = _inverse(
         fun,

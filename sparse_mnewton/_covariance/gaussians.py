@@ -33,7 +33,7 @@ class Gaussian(ABC):
     def logdet(self) -> float: ...
 
     @abstractmethod
-    def coloured(self, noise: Iterable[Vector]) -> Iterator[Vector]:
+    def samples(self, noise: Iterable[Vector]) -> Iterator[Vector]:
         """A sample for each standard normal vector."""
 
 
@@ -53,13 +53,13 @@ class Factored(Gaussian):
         triangle = self._factor.triangle()
         return -2 * float(self.space.confine(triangle.unordered(np.log(triangle.lower.diagonal()))).sum())
 
-    def coloured(self, noise: Iterable[Vector]) -> Iterator[Vector]:
+    def samples(self, noise: Iterable[Vector]) -> Iterator[Vector]:
         """Lz has the covariance H, so H⁻¹Lz has H⁻¹."""
         triangle = self._factor.triangle()
         return (self.times(triangle.unordered(triangle.lower @ z[triangle.order])) for z in noise)
 
 
-class Implicit(Gaussian):
+class OperatorPrior(Gaussian):
     """A prior of which only products with the covariance exist."""
 
     def __init__(self, times: LinearMap, space: Space) -> None:
@@ -74,7 +74,7 @@ class Implicit(Gaussian):
             "sparse matrix, on one rank. Under one prior, logdet differs only by -log(spectrum).sum()."
         )
 
-    def coloured(self, noise: Iterable[Vector]) -> Iterator[Vector]:
+    def samples(self, noise: Iterable[Vector]) -> Iterator[Vector]:
         return (power_times(self._times, 0.5, z, self.space) for z in noise)
 
 

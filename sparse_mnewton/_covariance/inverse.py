@@ -1,4 +1,9 @@
-"""H⁻¹ among the unknowns that are off their bounds, once H has proved to have an inverse."""
+"""H⁻¹ among the unknowns that are off their bounds, once H has proved to have an inverse.
+
+The least eigenvalue λ of the scaled H is judged by two thresholds: the rounding of H, and the larger doubt that
+comes from the gradient that is left at x. Below minus the doubt, x is a saddle. From there up to the rounding,
+H is singular. From there up to the doubt, it is singular if λ collapses after a Newton step, as a gauge's does.
+"""
 
 import math
 from collections.abc import Iterator
@@ -14,17 +19,17 @@ from .._base.mpi import using
 from .._base.operator import Operator
 from .._base.space import running
 from .._base.status import Stop
-from .._base.types import TIGHT, LinearMap, Vector
+from .._base.types import SMALL, TIGHT, LinearMap, Vector
 from .._direction.auto import DENSE_FROM_PRODUCTS
 from .._direction.cg import iteration_limit, solved
-from .._direction.stage import factorised
+from .._direction.stage import direct_solver
 from .._direction.system import Indefinite, SolveTolerances, System
 from .._method.lbfgs import Lbfgs
 from .._method.problem import Problem
 from .._method.stopping.saddles import WEAK, explained_curvature
 from .._method.stopping.verdict import curvature_at
 from .._method.workspace import Workspace
-from .gaussians import Factored, Gaussian, Implicit
+from .gaussians import Factored, Gaussian, OperatorPrior
 from .low_rank import LowRank, low_rank
 
 _COLLAPSE = 0.25  # The curvature along a gauge shrinks with the gradient, so a Newton step leaves less.
@@ -32,12 +37,12 @@ _MARGIN = 10  # Negative curvature within this multiple of the rounding may be t
 _UNSOLVED = 1e-6  # A solve has failed if it leaves this relative residual, beside the noise of its products.
 _NAMED = 5  # An error names this many unknowns.
 _SADDLE = (
-    "The Hessian has negative curvature at x, so x is a saddle or otherwise no minimiser, and has no "
-    "covariance. Run minimize from x first."
+    "The Hessian has negative curvature at x, so x is a saddle or otherwise no minimiser. "
+    "Run minimize from x first."
 )
 _GAUGE = (
     "If that is a free gauge, such as a translation, a rotation or a scale, fix as many unknowns as it has "
-    "degrees of freedom, by equal bounds or by `fixed` in from_terms. Otherwise add a prior."
+    "degrees of freedom, by equal bounds or by `fixed` in from_terms. Otherwise regularise f."
 )
 
 
@@ -95,8 +100,11 @@ class Inverse:
         if problem.space.metric and (rank is not None or self.H.matrix is None):
             self._build_low_rank(rank)
         elif _has_entries(self.H) and name not in ("cg", "amg"):
-            with suppress(*(MemoryError,) * (name == "auto")):
+            try:
                 self.factorise()
+            except MemoryError:  # Under "auto", solves can still be iterative.
+                if name != "auto":
+                    raise
         if not (self.factored or self.low_rank):
             self._certify()
 
@@ -118,7 +126,8 @@ class Inverse:
         return self.factored
 
     def _factored(self, A: Operator, solver: str) -> Factored:
-        return Factored(factorised(System(self.space, A, 0.0, self._problem.start.x), solver), self.space)
+        system = System(self.space, A, 0.0, self._problem.start.x)
+        return Factored(direct_solver(A, solver).factorise(system), self.space)
 
     def _build_low_rank(self, rank: int | None) -> None:
         space, metric = self._curvature.space, self._problem.space.metric
@@ -135,7 +144,7 @@ class Inverse:
             system, limit = System(self.space, R, 0.0, b), iteration_limit(space.n)
             return solved(system, space.confine(b), SolveTolerances(TIGHT), metric.solve, limit).vector
 
-        found = low_rank(self._product, space.mass, prior or Implicit(solve, self.space), rank)
+        found = low_rank(self._product, space.mass, prior or OperatorPrior(solve, self.space), rank)
         if found and (least := min([found.level, *found.values])) <= WEAK * abs(found.level):
             self._certify()  # This tells a saddle from a singular H, and either from an ill-conditioned one.
             if least <= 0:
@@ -213,7 +222,7 @@ class Inverse:
         where = "" if self.space.comm.distributed else f" that moves the unknowns {named}"
         crude = " Differences of the gradient resolve only a small range of curvatures, so try hess or hessp."
         return ValueError(
-            f"The Hessian is singular at x: f is flat along a direction{where}, whose variance is infinite. "
+            f"The Hessian is singular at x: f is flat along a direction{where}. "
             f"{_GAUGE}{crude * (not self._source.is_given)}"
         )
 
@@ -230,7 +239,8 @@ class Inverse:
         space, wanted, curvature = self.space, SolveTolerances(TIGHT), self._curvature
         if not space.max_abs(b := space.confine(b)):
             return np.zeros(b.size)
-        if self.factored or isinstance(self.H.matrix, np.ndarray):
+        is_tiny = space.n <= SMALL and self._is_small and not self.low_rank
+        if self.factored or is_tiny or isinstance(self.H.matrix, np.ndarray):
             return self.factorise().times(b)
         try:
             if near := self._near_inverse:

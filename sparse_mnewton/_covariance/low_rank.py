@@ -22,6 +22,8 @@ _NEGLIGIBLE = 0.02
 _STEPS = 3  # An eigenvalue that stands apart shows within this many steps from a random vector.
 _MOST = 1000  # If so many products do not exhaust the term, it is hardly of low rank.
 _SPARE = 20  # With this many steps beyond a rank that is given, its eigenpairs have converged.
+_KEPT = _NEGLIGIBLE / 3  # Smaller changes than are sought cost nothing to keep, once they have been found.
+_PASSES = 3  # A vector that still cancels after this many orthogonalisations lies in the basis.
 _CANCELLED = 0.5  # An orthogonalisation that leaves less of a vector has lost accuracy.
 
 
@@ -49,9 +51,9 @@ class LowRank(Gaussian):
         others = self.space.free_count - self.values.size
         return self.prior.logdet() - others * math.log(self.level) - float(np.log(self.values).sum())
 
-    def coloured(self, noise: Iterable[Vector]) -> Iterator[Vector]:
+    def samples(self, noise: Iterable[Vector]) -> Iterator[Vector]:
         shrinkage = self.level**-0.5 - self.values**-0.5
-        for y in self.prior.coloured(noise):
+        for y in self.prior.samples(noise):
             along = inner_products(self.vectors, self.precision(y), self.space)
             yield y / math.sqrt(self.level) - (along * shrinkage) @ self.vectors
 
@@ -69,7 +71,10 @@ class _Lanczos:
         return self.count == self._limit
 
     def chain(self, start: Vector) -> bool:
-        """Go on from that vector until the last steps see one eigenvalue. Return whether they all did."""
+        """Go on from that vector until the last steps see only one eigenvalue.
+
+        Return whether the first steps did already, so that the chain has found nothing new.
+        """
         first = self.count
         while not self.is_full:
             start = self._prior.times(self.step(start))
@@ -94,8 +99,9 @@ class _Lanczos:
 
     def _orthonormal(self, w: Vector) -> tuple[Vector, Vector]:
         Q, RQ, space = self._Q[: self.count], self._RQ[: self.count], self._space
-        for attempt in range(2 * _STEPS):
-            if not (attempt != _STEPS and (size := space.max_abs(w)) > 0):  # The Krylov space is exhausted.
+        for attempt in range(2 * _PASSES):
+            size = space.max_abs(w)
+            if attempt == _PASSES or not size > 0:  # The Krylov space is exhausted.
                 w, size = space.random(), 1.0
             along = inner_products(RQ, w / size, space)
             Rw = self._R(w := w / size - along @ Q)
@@ -135,7 +141,7 @@ def low_rank(H: LinearMap, R: LinearMap, prior: Gaussian, rank: int | None) -> L
     # An eigenvalue counts by the factor by which it changes a variance, and one that is not positive most.
     weights = abs(np.log(np.maximum(values / abs(level), np.finfo(float).tiny)))
     order = np.argsort(-weights, kind="stable")
-    count = int((weights > _NEGLIGIBLE / _STEPS).sum()) if rank is None else rank
+    count = int((weights > _KEPT).sum()) if rank is None else rank
     kept, left_out = order[:count], math.expm1(weights[order[count:]].max(initial=0.0))
     kept = kept[np.argsort(-values[kept])]
     return LowRank(

@@ -33,7 +33,8 @@ class Covariance(LinearOperator):
         The number of eigenpairs in the low-rank posterior, or None if there is no such approximation.
     spectrum : ndarray or None
         Their eigenvalues, of H relative to the prior, largest first. Along each of their eigenvectors, the
-        data have divided the prior's variance by that number.
+        data have divided the prior's variance by that number. If the basis spans all the unknowns, or
+        `rank` cuts it short, the prior is `metric` itself, and not a multiple of it.
     left_out : float
         The largest relative change of a variance that was seen in the directions that were left out. It
         estimates the error of `diagonal`, `block`, `sample` and `eigenpairs`, and is 0 where they are exact.
@@ -105,7 +106,7 @@ class Covariance(LinearOperator):
                 gaussian = inverse.gaussian()
                 by_products = (power_times(inverse.H, -0.5, z, space) for z in noise)
                 for row, drawn in zip(
-                    rows, gaussian.coloured(noise) if gaussian else by_products, strict=True
+                    rows, gaussian.samples(noise) if gaussian else by_products, strict=True
                 ):
                     row[:] = drawn
         return self._shaped(rows)

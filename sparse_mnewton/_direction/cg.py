@@ -183,6 +183,11 @@ class ConjugateGradients:
     def x(self) -> Vector:
         return self._x * self._scale
 
+    @property
+    def remainder(self) -> Vector:
+        """The residual itself."""
+        return self._r * self._scale
+
     def solution(self) -> Solution:
         spectrum = self._quotients if self._quotients[0] < math.inf else None
         if self._lanczos and self.iterations:

@@ -102,7 +102,8 @@ def _block_starts(L: sparse.csc_array) -> list[int]:
     ):
         is_wide = L.indptr[end + 1] - L.indptr[end] > _WIDTH and not is_leaf
         limit = starts[-1] + (_WIDTH if is_wide else _LEAF_WIDTH)
-        if last >= 0 and not (end < limit and (above < limit or (is_leaf and above == its_parent))):
+        is_related = above < limit or (is_leaf and above == its_parent)  # to the block that ends at `last`
+        if last >= 0 and not (end < limit and is_related):
             starts.append(last + 1)
         last, above = end, its_parent
     return [*starts, n]

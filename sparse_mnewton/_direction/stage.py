@@ -13,13 +13,12 @@ from .._base.space import Space
 from .._base.types import SMALL
 from .amg import AmgSolver
 from .auto import AutoSolver
-from .cholesky import Factor
 from .cholmod import CholmodSolver, best_factoriser
 from .dense import DenseSolver
 from .iterative import CgSolver, UserPreconditioner
 from .modes import NearNullspace
 from .superlu import SuperLuSolver
-from .system import LinearSolver, System, Tally
+from .system import DirectSolver, LinearSolver, Tally
 
 _THREADED_BLAS = 5000  # unknowns, from which OpenBLAS may start its threads for vector work
 _CHANGED = 0.2  # A pattern that gains or loses this share of its entries is another problem's.
@@ -89,6 +88,11 @@ class DirectionStage:
                 _make_solver(self._choice, self.precond, H, space),
                 entries,
             )
+        self.limit_threads(H)
+
+    def limit_threads(self, H: Operator) -> None:
+        """Until the run ends. Beside sparse work, the threads of the BLAS only get in the way."""
+        space = self._space
         matrices = (H.matrix, space.metric.matrix if space.metric else None)
         if any(map(sparse.issparse, matrices)) and space.n >= _THREADED_BLAS:
             self._resources.enter_context(single_blas_thread)
@@ -105,11 +109,11 @@ class DirectionStage:
                 self._drop(*self._solvers)
 
 
-def factorised(system: System, name: str) -> Factor:
-    """A factor that no later one spoils, by the solver of that name if it is direct, or else by the best."""
-    if name == "dense" or not sparse.issparse(system.hessian.matrix):
-        return DenseSolver().factorise(system)
-    return (SuperLuSolver() if name == "superlu" else best_factoriser()).factorise(system)
+def direct_solver(A: Operator, name: str) -> DirectSolver:
+    """The solver of that name if it is direct, or else the best for this matrix."""
+    if name == "dense" or not sparse.issparse(A.matrix):
+        return DenseSolver()
+    return SuperLuSolver() if name == "superlu" else best_factoriser()
 
 
 def _make_solver(

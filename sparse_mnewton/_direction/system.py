@@ -180,7 +180,7 @@ class DirectSolver(LinearSolver):
     def _effort(self, system: System) -> tuple[float, float]:
         """The costs of a factorisation and of a solve."""
 
-    def _refresh(self, system: System) -> LinearMap:
+    def refresh(self, system: System) -> LinearMap:
         self.inverse = None
         system.space.clock.poll()
         try:
@@ -192,8 +192,8 @@ class DirectSolver(LinearSolver):
         return self.inverse
 
     def solve(self, system: System, b: Vector, wanted: SolveTolerances) -> Solution:
-        return Solution(self._refresh(system)(b), definite=True)
+        return Solution(self.refresh(system)(b), definite=True)
 
     def certify(self, system: System, effort: int) -> Solution | None:
-        self._refresh(system)
+        self.refresh(system)
         return None

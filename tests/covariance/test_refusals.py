@@ -60,7 +60,7 @@ def test_a_free_rotation_is_singular_on_either_side_of_its_circle(form, error):
 @every_form
 def test_an_unknown_that_f_ignores_is_named(form):
     p = quadratic(sparse.diags_array(1.0 * (np.arange(200) != 17)), np.zeros(200))
-    with pytest.raises(ValueError, match=r"singular.* unknowns 17,"):
+    with pytest.raises(ValueError, match=r"singular.* unknowns 17\."):
         at(p, p.x0, form)
 
 

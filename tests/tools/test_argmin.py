@@ -182,3 +182,36 @@ def test_failures_raise_in_pytorch(torch):
         bowl.argmin(np.zeros(2), w, bounds=(None, w / 2))
     with pytest.raises(RuntimeError, match="only once"):
         torch.autograd.grad(bowl.argmin(np.zeros(2), w)[0], w, create_graph=True)
+
+
+def test_a_nested_derivative_is_an_error_and_not_zero(jax):
+    def F(a):
+        return from_jax(lambda x, a: ((x - a**3) ** 2).sum()).argmin(np.zeros(1), a)[0]
+
+    for nested in (jax.hessian(F), jax.jit(jax.grad(jax.grad(F))), jax.grad(lambda a: jax.value_and_grad(F)(a)[0])):
+        with pytest.raises(TypeError, match="only once"):
+            nested(2.0)
+
+
+@pytest.mark.parametrize("kind", ["abs", "norm", "quartic", "scaled"])
+def test_a_residual_that_is_exactly_zero(torch, kind):
+    a, weights = torch.tensor([1.0, 0, 2], dtype=torch.float64, requires_grad=True), torch.tensor([1e8, 1, 1e-8])
+    penalty = {
+        "abs": lambda r: (r.abs() ** 2).sum(),
+        "norm": lambda r: torch.linalg.norm(r) ** 2,
+        "quartic": lambda r: (r**4).sum(),
+        "scaled": lambda r: (weights * r * r).sum(),
+    }[kind]
+    x = from_torch(lambda x, a: penalty(x - a)).argmin(a, a)
+    assert torch.autograd.grad(x.sum(), a)[0].numpy() == pytest.approx(1, rel=0.02 if kind == "quartic" else 1e-6)
+
+
+def test_edits_between_the_passes(torch):
+    a, low, weight = torch.tensor([1.0, 2], dtype=torch.float64, requires_grad=True), np.full(2, 2.0), [1.0]
+    problem = from_torch(lambda x, a: weight[0] * ((x - a**3) ** 2).sum())
+    x = problem.argmin(np.zeros(2), a, bounds=(low, None))
+    low[:] = -5
+    assert torch.autograd.grad(x.sum(), a)[0].numpy() == pytest.approx([0, 12])
+    x, weight[0] = problem.argmin(np.array([1.0, 8]), a), 10.0
+    with pytest.raises(RuntimeError, match="has changed"):
+        x.sum().backward()

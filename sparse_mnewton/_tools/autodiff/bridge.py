@@ -56,7 +56,7 @@ class Backend(Protocol):
 
     def gauss_newton(self, x: Vector, args: Args) -> LinearMap: ...
 
-    def argmin(self, implicit: Any, x0: Any, args: Args) -> Any:
+    def argmin(self, request: Any, x0: Any, args: Args) -> Any:
         """The minimiser, as a value that the framework can differentiate."""
 
 

@@ -7,13 +7,14 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from scipy import sparse
 
+from ..._base.box import Box
 from ..._base.meter import Meter
 from ..._base.space import Space
 from ..._base.types import Vector
 from ..layout import Layout
 from ..shaped import as_bounds, covariance_shaped, minimize_shaped
 from .bridge import Bridge as Bridge  # Old pickles look for it here.
-from .implicit import Implicit
+from .implicit import Argmin
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -59,7 +60,7 @@ class DifferentiatedProblem(Derivatives):
         limit: Any = options.get("max_evaluations")
         is_limited = isinstance(limit, numbers.Real) and math.isfinite(limit)
         before.meter = Meter(before.comm, limit / 2 if is_limited else math.inf)
-        arguments = self._arguments(layout, start := layout.start(x0), args, options, before)
+        arguments = self._arguments(layout, start := layout.start(x0), args, options, None, before)
         if is_limited:
             arguments["max_evaluations"] -= before.meter.evaluations
         result = minimize_shaped(layout.unflatten, start, arguments)
@@ -84,15 +85,15 @@ class DifferentiatedProblem(Derivatives):
         derivative takes one solve with the Hessian, and unknowns on a bound stay there. The `options` are
         those of `minimize`. A solve that fails is a RuntimeError, and a singular Hessian a ValueError.
         """
-        implicit = Implicit(self.minimize, self._arguments, Layout.of(x0), options)
-        return self._bridge.backend.argmin(implicit, x0, args if isinstance(args, tuple) else (args,))
+        call = Argmin(self, layout := Layout.of(x0), layout.box(options.get("bounds")), options)
+        return self._bridge.backend.argmin(call, x0, args if isinstance(args, tuple) else (args,))
 
     def _arguments(
-        self, layout: Layout, x: Vector, args: Any, options: dict[str, Any], before: Space | None = None
+        self, layout: Layout, x: Vector, args: Any, options: dict[str, Any], box: Box | None = None, before: Space | None = None
     ) -> dict[str, Any]:
         """For a call that starts at the flat vector x. The products are tried in the space `before`."""
         args, before, options = args if isinstance(args, tuple) else (args,), before or Space(), dict(options)
-        before.box = box = layout.box(options.get("bounds"))
+        before.box = box = box or layout.box(options.get("bounds"))
 
         def flat(function: Any, vectors: int) -> Any:
             """The bridge takes a flat x for a tree if the layout comes first among the further arguments."""

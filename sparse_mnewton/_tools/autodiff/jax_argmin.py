@@ -10,7 +10,7 @@ import numpy as np
 
 from ..layout import as_array
 from .bridge import Args
-from .implicit import Implicit
+from .implicit import Argmin
 from .program import jax
 
 jnp = jax.numpy
@@ -20,10 +20,10 @@ _LEAKED = (
 )
 
 
-def argmin(implicit: Implicit, pull_back: Callable[..., list[Any]], x0: Any, args: Args) -> Any:
+def argmin(request: Argmin, pull_back: Callable[..., list[Any]], x0: Any, args: Args) -> Any:
     """`pull_back(x, args, v, positions)` is the gradient of vᵀg in the leaves of args at those positions."""
-    layout, (leaves, tree) = implicit.layout, jax.tree.flatten(args)
-    first, size = len(leaves), implicit.layout.size
+    layout, (leaves, tree) = request.layout, jax.tree.flatten(args)
+    first, size = len(leaves), request.layout.size
     leaves += layout.arrays(x0)
     # NumPy's arrays stay as they are, which keeps their precision.
     traced = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.Array)]
@@ -31,7 +31,7 @@ def argmin(implicit: Implicit, pull_back: Callable[..., list[Any]], x0: Any, arg
     kinds = [jax.ShapeDtypeStruct(leaves[i].shape, leaves[i].dtype) for i in inexact]
     constants = [None if i in traced else _copied(leaf) for i, leaf in enumerate(leaves)]
     answer = jax.ShapeDtypeStruct((size,), jnp.result_type(float))
-    saved = jax.ShapeDtypeStruct((8 * size + 8,), np.uint8)  # This holds x and f in double precision.
+    saved = jax.ShapeDtypeStruct((8 * size + 8,), np.uint8)  # This holds a point and f in double precision.
 
     def read(values: tuple[Any, ...]) -> tuple[Any, Args]:
         given = dict(zip(traced, map(_doubled, values), strict=True))
@@ -39,14 +39,14 @@ def argmin(implicit: Implicit, pull_back: Callable[..., list[Any]], x0: Any, arg
         return layout.join(whole[first:]), tree.unflatten(whole[:first])
 
     def solve(*values: Any) -> list[Any]:
-        x, f = implicit.solve(*read(values))
-        return [x, np.append(x, f).view(np.uint8)]
+        x, beside, f = request.solve(*read(values))
+        return [x, np.append(beside, f).view(np.uint8)]
 
     def differentiate(point: Any, cotangent: Any, *values: Any) -> list[Any]:
         point, args = np.array(point).view(float), read(values)[1]
-        v = implicit.adjoint(point[:-1], point[-1], args, _doubled(cotangent))
-        extra = len(implicit.for_backend(()))
-        return pull_back(point[:-1], implicit.for_backend(args), v, tuple(i + extra for i in inexact))
+        v = request.adjoint(point[:-1], point[-1], args, _doubled(cotangent))
+        extra = len(request.for_backend(()))
+        return pull_back(point[:-1], request.for_backend(args), v, tuple(i + extra for i in inexact))
 
     def forward(*values: Any) -> tuple[Any, Any]:
         x, point = _on_host(solve, [answer, saved], values)
@@ -84,9 +84,19 @@ def _on_host(function: Callable[..., list[Any]], results: list[Any], values: tup
     if not any(isinstance(each, jax.core.Tracer) for each in (*values, jnp.zeros(1) + 1)):
         return list(map(jnp.asarray, checked(*map(np.asarray, values))))
     sizes = [jax.ShapeDtypeStruct((each.size * each.dtype.itemsize,), np.uint8) for each in results]
-    packed = (jnp.ravel(each).view(np.uint8) for each in values)
-    found = jax.pure_callback(on_bytes, sizes, *packed, vmap_method="sequential")
-    return list(map(_from_bytes, found, results))
+
+    @jax.custom_jvp
+    def later(*values: Any) -> list[Any]:
+        packed = (jnp.ravel(each).view(np.uint8) for each in values)
+        found = jax.pure_callback(on_bytes, sizes, *packed, vmap_method="sequential")
+        return list(map(_from_bytes, found, results))
+
+    later.defjvp(_refuse)  # Bytes have no tangents, so a further derivative would silently be zero.
+    return later(*values)
+
+
+def _refuse(*_: Any) -> None:
+    raise TypeError("argmin can be differentiated only once, and not inside another derivative.")
 
 
 def _from_bytes(array: Any, kind: Any) -> Any:

@@ -69,8 +69,8 @@ class JaxBackend:
     def gauss_newton(self, x: Vector, args: Args) -> LinearMap:
         return self._linear_map(_gauss_newton, x, args)
 
-    def argmin(self, implicit: Any, x0: Any, args: Args) -> Any:
-        return jax_argmin.argmin(implicit, self._pull_back, x0, args)
+    def argmin(self, request: Any, x0: Any, args: Args) -> Any:
+        return jax_argmin.argmin(request, self._pull_back, x0, args)
 
     def _pull_back(self, x: Vector, args: Args, v: Vector, positions: tuple[int, ...]) -> list[Any]:
         program, inputs = self._program(x, args)

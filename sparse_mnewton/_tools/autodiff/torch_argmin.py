@@ -8,7 +8,7 @@ import numpy as np
 
 from ..._base.types import Vector
 from .bridge import Args, copied
-from .implicit import Implicit
+from .implicit import Argmin
 
 torch: Any = import_module("torch")
 _Function: Any = torch.autograd.Function
@@ -29,17 +29,17 @@ class _Minimiser(_Function):
         return torch.from_numpy(context.adjoint(copied(cotangent))), None, None
 
 
-def argmin(implicit: Implicit, gradient_with_graph: Callable[..., Any], x0: Any, args: Args) -> Any:
+def argmin(request: Argmin, gradient_with_graph: Callable[..., Any], x0: Any, args: Args) -> Any:
     """The graph of g leads to every tensor that the objective uses, in `args` or not."""
-    bounds = implicit.options.get("bounds")
+    bounds = request.options.get("bounds")
     if torch.is_grad_enabled() and _requires_grad([getattr(bounds, side, bounds) for side in ("lb", "ub")]):
         raise ValueError("argmin is not differentiable in its bounds. Detach them.")
-    layout, constant = implicit.layout, _mapped(_constant, args)
-    x, f = implicit.solve(layout.start(x0), constant)
+    layout, constant = request.layout, _mapped(_constant, args)
+    x, beside, f = request.solve(layout.start(x0), constant)
     gradient = None
     if torch.is_grad_enabled():
-        gradient = gradient_with_graph(x.copy(), implicit.for_backend(_mapped(_doubled, args)))
-    return layout.unflatten(_Minimiser.apply(gradient, x, lambda w: implicit.adjoint(x, f, constant, w)))
+        gradient = gradient_with_graph(beside.copy(), request.for_backend(_mapped(_doubled, args)))
+    return layout.unflatten(_Minimiser.apply(gradient, x, lambda w: request.adjoint(beside, f, constant, w)))
 
 
 def _mapped(function: Callable[[Any], Any], tree: Any) -> Any:

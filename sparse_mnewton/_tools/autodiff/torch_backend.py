@@ -100,8 +100,8 @@ class TorchBackend:
 
         return product
 
-    def argmin(self, implicit: Any, x0: Any, args: Args) -> Any:
-        return torch_argmin.argmin(implicit, lambda *given: self._gradient_with_graph(*given)[1], x0, args)
+    def argmin(self, request: Any, x0: Any, args: Args) -> Any:
+        return torch_argmin.argmin(request, lambda *given: self._gradient_with_graph(*given)[1], x0, args)
 
     def _gradient_with_graph(self, x: Vector, args: Args) -> tuple[Any, Any]:
         with _recording_in_double():
