@@ -14,9 +14,10 @@ from ._tools.check import check_derivatives
 from ._tools.pde import ReducedProblem
 from ._tools.plot import plot_convergence
 from ._tools.scaling import scaling_study
-from ._tools.terms import Energy, Residual, from_terms
+from ._tools.terms import Constraint, Energy, Residual, from_terms
 
 __all__ = [
+    "Constraint",
     "Energy",
     "ReducedProblem",
     "Residual",

@@ -4,9 +4,11 @@ import copy
 import os
 import pickle
 import zlib
+from collections.abc import Callable
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -81,14 +83,18 @@ def names(bounded: bool = False) -> list[str]:
 
 @cache
 def _evaluator(name: str, *parameters: float) -> Evaluator:
+    return stored([name, *parameters], lambda: Evaluator(s2mpj.original(name, *parameters)))
+
+
+def stored(key: list[Any], extract: Callable[[], Any]) -> Any:
     """S2MPJ takes up to a minute to build a large problem, so what is extracted from it is kept on disk."""
     sources = ("benchmarks/cutest/evaluator.py", "benchmarks/cutest/kernels.py", "problems/sums.py")
     versions = "".join(map(version, ("optiprofiler", "numpy", "scipy"))).encode()
     stamp = zlib.crc32(versions + b"".join((_ROOT / source).read_bytes() for source in sources))
-    path = _CACHE / f"{stamp:08x}" / "-".join([name, *map(str, parameters)])
+    path = _CACHE / f"{stamp:08x}" / "-".join(map(str, key))
     if path.exists():
         return pickle.loads(path.read_bytes())
-    evaluator = Evaluator(s2mpj.original(name, *parameters))
+    evaluator = extract()
     path.parent.mkdir(parents=True, exist_ok=True)
     draft = path.with_name(f"{path.name}.{os.getpid()}")
     draft.write_bytes(pickle.dumps(evaluator))

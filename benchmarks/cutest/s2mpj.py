@@ -21,6 +21,11 @@ def source(name: str) -> Path:
     return _root() / "src" / "python_problems" / f"{name}.py"
 
 
+def table() -> Path:
+    """A CSV file with the kind and the sizes of each problem."""
+    return _root() / "probinfo_python.csv"
+
+
 def unconstrained() -> dict[str, int]:
     """Return the default size of every unconstrained problem."""
     return _sizes("u")
@@ -32,7 +37,7 @@ def bounded() -> dict[str, int]:
 
 
 def _sizes(kind: str) -> dict[str, int]:
-    with (_root() / "probinfo_python.csv").open() as file:
+    with table().open() as file:
         return {row["problem_name"]: int(row["dim"]) for row in csv.DictReader(file) if row["ptype"] == kind}
 
 

@@ -2,14 +2,19 @@
 
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 from .._base.status import Stop
 from .._base.types import Vector
+from .._constraints.reading import listed
 from .._method.options import Options
 from .._problem.hessian import Source
 from .arguments import read_options
+from .minimize import minimize
+
+_USUAL_XTOL = 1e-5  # The run behind a check under constraints must be more accurate than the point.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,6 +50,7 @@ def check_minimum(
     hessp: Callable[..., Any] | None = None,
     hess_sparsity: Any = None,
     bounds: Any = None,
+    constraints: Any = (),
     gtol: float | None = None,
     xtol: float = 1e-4,
     precond: Any = None,
@@ -62,7 +68,7 @@ def check_minimum(
 
     Parameters
     ----------
-    fun, args, jac, hess, hessp, hess_sparsity, bounds
+    fun, args, jac, hess, hessp, hess_sparsity, bounds, constraints
         As for `minimize`. `jac` is required, and a gradient alone is enough.
     x : array_like
         The point. It must lie within the bounds.
@@ -88,6 +94,10 @@ def check_minimum(
         rows hold them all. ``curvature`` is the strength of the evidence, as in a result of `minimize`. It is
         "proved" for a saddle, since f falls, and "untested" for a point that is not stationary.
 
+        With `constraints`, it estimates the multipliers and runs `minimize` from x, which is cheap only near
+        a minimiser. ``x + direction`` is where that run ends, ``gnorm`` is of the Lagrangian, and
+        ``lambda_min`` is NaN. The ``kind`` is "infeasible" if a violation exceeds `xtol` of its row's size.
+
     Examples
     --------
     >>> fun = lambda x: x[0] ** 2 + (x[1] ** 2 - 1) ** 2
@@ -96,12 +106,15 @@ def check_minimum(
     ['minimiser', 'saddle', 'not stationary']
     """
     # These import scipy.optimize, which is slow to load and in turn loads scikit-sparse.
+    from .._constraints.rows import Rows
     from .._method.stopping.diagnosis import diagnose
     from .._method.workspace import Workspace
+    from . import check_constrained
     from .problem import open_problem, require_within_bounds
 
     def options() -> Options:
-        return read_options("adaptive", gtol, None, None, None, None, None, xtol=xtol)
+        read = read_options("adaptive", gtol, None, None, None, None, None, xtol=xtol)
+        return replace(read, gtol=None, xtol=min(xtol / 10, _USUAL_XTOL)) if listed(constraints) else read
 
     with open_problem(
         fun,
@@ -123,6 +136,12 @@ def check_minimum(
     ) as problem:
         point = problem.start
         require_within_bounds(problem, x)
+        if listed(constraints):
+            solve = partial(minimize, comm=comm)
+            found, gnorm = check_constrained.diagnose(problem, Rows(constraints, problem), solve, xtol, gtol)
+            return MinimumReport(
+                found.kind, found.message, found.direction, point.f, gnorm, found.lowest, found.evidence
+            )
         with closing(Workspace(problem)) as workspace:
             try:
                 found = diagnose(problem, workspace)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._base.inputs import start_vector
 from .._base.types import Vector
+from .._constraints.reading import listed
 from .._method.options import Options
 from .._problem.hessian import Source
 from .arguments import count, read_options
@@ -28,6 +29,7 @@ def covariance(
     hess_approx: Callable[..., Any] | None = None,
     hessp_approx: Callable[..., Any] | None = None,
     bounds: Any = None,
+    constraints: Any = (),
     precond: Any = None,
     metric: Any = None,
     metric_inverse: Any = None,
@@ -51,6 +53,8 @@ def covariance(
         The point, usually ``result.x``. It must lie within the bounds.
     hess_approx, hessp_approx : callable, optional
         An approximation, such as Gauss–Newton's. It is inverted only if the true Hessian is not given.
+    constraints
+        Refused with a ValueError, since H⁻¹ is not the covariance under them.
     metric, metric_inverse
         The prior's precision and its inverse, in the forms that `minimize` takes. A multiple of it will do.
     rank : int, optional
@@ -78,6 +82,7 @@ def covariance(
     """
     from .._covariance.operator import Covariance  # It imports scipy.optimize, which is slow to load.
 
+    refuse_constraints(constraints, "covariance")
     x = start_vector(x, "x") if comm is None else x  # On ranks, bad input must raise on all of them.
     rank = None if rank is None else count(rank, "rank")
     inverse = _inverse(
@@ -102,13 +107,21 @@ def covariance(
     return Covariance(inverse, has_metric=metric is not None and inverse.H.matrix is None)
 
 
+def refuse_constraints(constraints: Any, name: str) -> None:
+    if listed(constraints):
+        raise ValueError(
+            f"{name} honours bounds, but not general constraints. Eliminate them, or replace each active one "
+            "by a stiff quadratic penalty in f."
+        )
+
+
 def solve_with_hessian(x: Vector, b: Vector, arguments: dict[str, Any]) -> Vector:
     """H⁻¹b with the true Hessian, given the `arguments` of the run of `minimize` that has found x."""
     given = {
         name: arguments.get(name, p.default) for name, p in inspect.signature(covariance).parameters.items()
     }
     true = Source(*(given.pop(name) for name in ("hess", "hessp", "hess_sparsity")))
-    for name in ("x", "hess_approx", "hessp_approx", "rank"):
+    for name in ("x", "hess_approx", "hessp_approx", "rank", "constraints"):
         del given[name]
     inverse = _inverse(x=x, true=true, approximate=Source(None, None), **given)
     with inverse.in_use():

@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any
 
 from .._base.space import RUNNING
+from .._constraints.reading import listed
 from .._method.options import Options
 from .._problem.hessian import Source
 from .arguments import read_options, read_path
@@ -26,6 +27,7 @@ def minimize(
     hess_approx: Callable[..., Any] | None = None,
     hessp_approx: Callable[..., Any] | None = None,
     bounds: Any = None,
+    constraints: Any = (),
     precond: Any = None,
     metric: Any = None,
     metric_inverse: Any = None,
@@ -82,6 +84,10 @@ def minimize(
         Limits on the unknowns, with None or infinity for none. No function is called outside them, and a
         start outside is moved onto them. Equal bounds fix an unknown. `gtol` then bounds the projected
         gradient.
+    constraints : LinearConstraint, NonlinearConstraint or dict, or a list of them, optional
+        Equalities, inequalities and ranges, in SciPy's forms. A Jacobian is required, as a sparse matrix, an
+        array or a LinearOperator. A missing Hessian comes from its differences. The start need not be
+        feasible. `gtol` then bounds the gradient of the Lagrangian.
     precond : matrix, LinearOperator, PETSc PC or KSP, or callable, optional
         An SPD approximation of the inverse Hessian, or ``precond(x, shift)`` that returns one for
         ``H + shift * I`` (``H + shift * M`` under a metric). It selects CG.
@@ -156,7 +162,10 @@ def minimize(
         them) and ``seconds`` so far, and the ``kind gamma shift step lambda_min
         lambda_max linear_solver`` of the step that made it.
         With `bounds`, also ``active_mask`` (−1 on a lower bound, 1 on an upper,
-        else 0) and ``multipliers`` (the gradient where a bound is active, else 0).
+        else 0) and ``multipliers`` (the gradient of the Lagrangian where a bound is active, else 0).
+        With `constraints`, also ``constraint_multipliers``, an array y for each, such that g + ΣJᵀy vanishes
+        on the free unknowns, and ``constraint_violation``, the largest. The history has ``violation`` and
+        ``barrier`` too, and the eigenvalues are NaN.
 
     Notes
     -----
@@ -171,6 +180,8 @@ def minimize(
     (True, [1.0, 1.0])
     """
     # These import scipy.optimize, which is slow to load and in turn loads scikit-sparse.
+    from .._constraints.loop import ConstrainedRun
+    from .._constraints.rows import Rows
     from .._method.history import History
     from .._method.loop import Run
     from .problem import open_problem
@@ -196,7 +207,7 @@ def minimize(
         read_path(checkpoint)
         return read
 
-    is_nested = RUNNING.get() is not None
+    is_nested, constraints = RUNNING.get() is not None, listed(constraints)
     with (
         borrowed(warm_start) as kept,
         open_problem(
@@ -220,10 +231,12 @@ def minimize(
             costs=costs,
             kept=kept,
             checkpoint=checkpoint,
+            constraints=constraints or None,
         ) as problem,
     ):
         history = History(problem.space, callback, verbose)
-        run = Run(problem, history, kept.inheritance if kept else None, read_path(checkpoint))
+        setting = problem, history, kept.inheritance if kept else None, read_path(checkpoint)
+        run = ConstrainedRun(*setting, Rows(constraints, problem)) if constraints else Run(*setting)
         # Ctrl-C must reach an outer run, and must not end one rank alone.
         result = run.result(may_catch_interrupt=not (is_nested or problem.space.comm.distributed))
         history.say(result.message)

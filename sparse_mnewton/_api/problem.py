@@ -47,6 +47,7 @@ def open_problem(
     costs: Any = None,
     kept: Kept | None = None,
     checkpoint: object = None,
+    constraints: object = None,
 ) -> Iterator[Problem]:
     """Check the arguments, and evaluate f and g at the start. Bad input on one rank raises on all.
 
@@ -81,6 +82,7 @@ def open_problem(
             "metric": metric,
             "metric_inverse": metric_inverse,
             "bounds": bounds,
+            "constraints": constraints,
             "precond": precond,
             "near_nullspace": near_nullspace,
             "hess_sparsity": true.sparsity,

@@ -26,7 +26,6 @@ def mnewton(
 
     The options are the keywords of `minimize`. SciPy's `tol` stands for `gtol`, and `disp` for `verbose`.
     An unknown option is ignored, with an OptimizeWarning unless it is None.
-    Bounds are honoured, and general constraints refused.
 
     Examples
     --------
@@ -35,11 +34,6 @@ def mnewton(
     >>> result.x.round(5).tolist()
     [1.0, 1.0]
     """
-    unconstrained = constraints is None or (isinstance(constraints, tuple | list) and not constraints)
-    if not unconstrained:
-        raise ValueError(
-            'mnewton takes bounds, but cannot honour general constraints. Try method="trust-constr".'
-        )
     known = list(inspect.signature(minimize).parameters)[3:]
     # SciPy may pass new keywords of its own to any custom method, and they will be None unless given.
     if unknown := [name for name in sorted(set(options) - set(known)) if options.pop(name) is not None]:
@@ -50,4 +44,4 @@ def mnewton(
     if options.get("gtol") is None:
         options["gtol"] = tol
     options.setdefault("verbose", disp)
-    return minimize(fun, x0, args, bounds=bounds, **options)
+    return minimize(fun, x0, args, bounds=bounds, constraints=constraints, **options)

@@ -135,6 +135,12 @@ class Space:
         view.metric, view.clock = None, self.clock.without_polling()
         return view
 
+    def plain(self) -> "Space":
+        """A view without the metric that still watches the clock."""
+        view = copy.copy(self)
+        view.metric = None
+        return view
+
     def weighted(self, weights: Vector) -> "Space":
         """This space under the metric diag(weights)."""
         view = copy.copy(self)

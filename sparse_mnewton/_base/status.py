@@ -19,6 +19,7 @@ class Status(IntEnum):
     INTERRUPTED = 7
     F_SETTLED = 8
     EVALUATION_LIMIT = 9
+    INFEASIBLE = 10
     CALLBACK = 99  # SciPy's number
 
 
@@ -52,6 +53,10 @@ _MESSAGES = {
     Status.F_SETTLED: (
         "The objective has settled to within ftol. That does not show that x is near a minimiser, "
         "or that there is one."
+    ),
+    Status.INFEASIBLE: (
+        "The constraints could not be met: x is a local minimiser of their violation within the bounds. "
+        "Check that they agree with each other and with the bounds, or start nearer to a point that meets them."
     ),
     Status.CALLBACK: "The callback raised StopIteration. Restart from result.x to continue.",
 }

@@ -1,8 +1,8 @@
 """H⁻¹ among the unknowns that are off their bounds, once H has proved to have an inverse.
 
-The least eigenvalue λ of the scaled H is judged by two thresholds: the rounding of H, and the larger doubt that
-comes from the gradient that is left at x. Below minus the doubt, x is a saddle. From there up to the rounding,
-H is singular. From there up to the doubt, it is singular if λ collapses after a Newton step, as a gauge's does.
+The least eigenvalue λ of the scaled H is judged by two thresholds: the rounding of H, and the larger doubt
+that comes from the gradient that is left at x. Below minus the doubt, x is a saddle. From there up to the
+rounding, H is singular. From there up to the doubt, it is so if λ collapses after a Newton step.
 """
 
 import math

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from .._base.status import Status, Stop
 from .._problem.objective import Point
-from .checkpoint import Checkpoint, Snapshot
+from .checkpoint import Checkpoint, Limits, Snapshot, encode_state
 from .history import History
 from .problem import Problem
 from .result import Result, Row, activity
@@ -20,9 +20,14 @@ _COUNTS = "nfev", "njev", "nhev", "nhessp", "factorizations", "failed_factorizat
 
 class Run:
     def __init__(
-        self, problem: Problem, history: History, warm: Inheritance | None, path: Path | None
+        self,
+        problem: Problem,
+        history: History,
+        warm: Inheritance | None,
+        path: Path | None,
+        limits: Limits = (),
     ) -> None:
-        self._checkpoint = checkpoint = Checkpoint(path, problem) if path else None
+        self._checkpoint = checkpoint = Checkpoint(path, problem, limits) if path else None
         self._problem = problem = checkpoint.problem if checkpoint else problem
         self._history, self._warm, self._earlier = history, warm, checkpoint.totals if checkpoint else {}
         history.rows += map(Row, checkpoint.rows if checkpoint else ())
@@ -75,13 +80,16 @@ class Run:
     def _saved(self, stop: Stop) -> Stop:
         if self._checkpoint is None:
             return stop
-        return self._checkpoint.end(self._snapshot(stop.status) if self._state else None, stop)
+        return self._checkpoint.end(self._snapshot(stop.status) if self._has_begun else None, stop)
+
+    @property
+    def _has_begun(self) -> bool:
+        return self._state is not None
 
     def _snapshot(self, status: Status) -> Snapshot:
         assert self._state is not None
-        return Snapshot(
-            self._state, self._workspace, self._history.rows, self._totals(), self._final_point(status)
-        )
+        point, own = self._state.point, encode_state(self._state, self._workspace)
+        return Snapshot(point, self._final_point(status), self._history.rows, self._totals(), *own)
 
     def _totals(self) -> dict[str, float]:
         """The counts and the seconds, with those of any earlier calls that a checkpoint has saved."""

@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 from .._base.status import Status
+from .._base.types import Vector
 from .._problem.objective import Point
 from .extrapolation import Answers
 from .problem import Problem
@@ -21,6 +23,9 @@ class Inheritance:
     answers: Answers = field(default_factory=Answers)
     upkeep: Upkeep = field(default_factory=Upkeep)
     radius: float = 0.0
+    # Under constraints, these are the multipliers of the last answer, and the solvers of the condensed matrix.
+    multipliers: Vector | None = None
+    models: Any = None
 
     def workspace_for(self, problem: Problem) -> Workspace:
         if self.workspace is None:

@@ -1,5 +1,6 @@
 """Check a gradient and a Hessian against the function that they belong to."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -16,12 +17,17 @@ from .._base.space import Space
 from .._base.status import Stop
 from .._base.timing import Timings
 from .._base.types import LinearMap, Vector
+from .._constraints.jacobian import summed
+from .._constraints.reading import Given, as_jacobian, read_constraints
 from .._eigen.geodesic import HIGHEST, LOWEST, geodesic_cg
 from .._problem.objective import Objective
 from .memory_of_calls import history_findings
 from .taylor import Finding, derivative_test
 
 REMEDIES = {
+    "constraint jac": "its jac is not the Jacobian of its fun",
+    "constraint hess": "its hess(x, y) is not the derivative of Jᵀy",
+    "constraint hess symmetry": "its hess must return a symmetric matrix, with both triangles",
     "gradient": "jac is not the gradient of fun",
     "gradient's point": "jac ignores its argument, and uses the point of the last call of fun",
     "small moves": "the functions ignore a small change in x, as a cache that compares with a tolerance does",
@@ -63,7 +69,7 @@ class DerivativeReport:
                 detail = "too noisy, not smooth or not defined around x0; try another point"
             elif finding.verdict == "wrong":
                 where = "" if finding.component is None else f", largest in row {finding.component}"
-                detail += f"{where}: {REMEDIES[name]}"
+                detail += f"{where}: {REMEDIES[re.sub(' [0-9]+', '', name)]}"
             lines.append(f"{name:<{width}}{finding.verdict:<14}{detail}")
         if self.held:
             lines.append(f"Held still: {self.held} unknowns with an identity row and a zero gradient.")
@@ -81,6 +87,7 @@ def check_derivatives(
     hess_approx: Callable[..., Any] | None = None,
     hessp_approx: Callable[..., Any] | None = None,
     bounds: Any = None,
+    constraints: Any = (),
     seed: int = 0,
     comm: Any = None,
 ) -> DerivativeReport:
@@ -105,6 +112,9 @@ def check_derivatives(
     bounds : optional
         As for `minimize`. No function is called outside them. An unknown at a bound is first moved
         inside, by up to 2% of its size, or by 0.02 from zero. Those with equal bounds are not tested.
+    constraints : optional
+        As for `minimize`. The Jacobian of each nonlinear one is tested, and its Hessian if given, along
+        random multipliers. The findings are named "constraint 0 jac", "constraint 0 hess" and so on.
     seed : int, optional
         Chooses the directions.
     comm : mpi4py communicator, optional
@@ -145,6 +155,7 @@ def check_derivatives(
         with space.comm.together():
             _require_functions(fun, jac, hessians)
             x = start_vector(x0)
+            nonlinear = [each for each in read_constraints(constraints) if each.matrix is None]
             box = None if bounds is None else read_bounds(bounds, x.size)
         space.comm.require_same({name: given is None for name, given in (hessians | {"bounds": box}).items()})
         space.allocate(x.size, seed)
@@ -172,7 +183,43 @@ def check_derivatives(
             else:
                 findings[name] = derivative_test(objective.gradient, at, x, space, free)
             findings[f"{name} symmetry"] = _symmetry(at(x.copy()), space)
+        for each in nonlinear:
+            findings |= _of_constraint(each, x, space, free, box, seed)
         return DerivativeReport(findings, held)
+
+
+def _of_constraint(
+    given: Given, x: Vector, space: Space, free: Vector, box: Box | None, seed: int
+) -> dict[str, Finding]:
+    """It tests yᵀc, with random multipliers that give the rows one size."""
+    count = np.size(given.fun(x.copy()))
+
+    def jacobian(z: Vector) -> Any:
+        return as_jacobian(given.jac(z), count, x.size, given.name)
+
+    slopes = abs(summed(np.array([jacobian(x.copy()) @ space.random() for _ in range(2)]), space)).sum(axis=0)
+    y = np.random.default_rng(seed).uniform(1, 2, count) / np.where(
+        slopes > 0, slopes, slopes.max(initial=0) or 1.0
+    )
+    total = _WithinBounds(
+        box, lambda z: y @ np.ravel(given.fun(z)), lambda z: y @ jacobian(z), (), space, Timings()
+    )
+
+    def terms(z: Vector) -> LinearMap:
+        return partial(np.multiply, total.gradient(z))
+
+    def hessian(z: Vector) -> LinearMap:
+        assert given.hess is not None
+        product = as_map(
+            given.hess(z if box is None else box.clip(z), y.copy()), space, f"The Hessian of {given.name}"
+        )
+        return product if box is None else lambda v: np.where(box.fixed, 0.0, product(v * ~box.fixed))
+
+    findings = {f"{given.name} jac": derivative_test(total.value, terms, x, space, free)}
+    if given.hess:
+        findings[f"{given.name} hess"] = derivative_test(total.gradient, hessian, x, space, free)
+        findings[f"{given.name} hess symmetry"] = _symmetry(hessian(x.copy()), space)
+    return findings
 
 
 class _WithinBounds(Objective):

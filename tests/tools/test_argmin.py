@@ -188,14 +188,21 @@ def test_a_nested_derivative_is_an_error_and_not_zero(jax):
     def F(a):
         return from_jax(lambda x, a: ((x - a**3) ** 2).sum()).argmin(np.zeros(1), a)[0]
 
-    for nested in (jax.hessian(F), jax.jit(jax.grad(jax.grad(F))), jax.grad(lambda a: jax.value_and_grad(F)(a)[0])):
+    for nested in (
+        jax.hessian(F),
+        jax.jit(jax.grad(jax.grad(F))),
+        jax.grad(lambda a: jax.value_and_grad(F)(a)[0]),
+    ):
         with pytest.raises(TypeError, match="only once"):
             nested(2.0)
 
 
 @pytest.mark.parametrize("kind", ["abs", "norm", "quartic", "scaled"])
 def test_a_residual_that_is_exactly_zero(torch, kind):
-    a, weights = torch.tensor([1.0, 0, 2], dtype=torch.float64, requires_grad=True), torch.tensor([1e8, 1, 1e-8])
+    a, weights = (
+        torch.tensor([1.0, 0, 2], dtype=torch.float64, requires_grad=True),
+        torch.tensor([1e8, 1, 1e-8]),
+    )
     penalty = {
         "abs": lambda r: (r.abs() ** 2).sum(),
         "norm": lambda r: torch.linalg.norm(r) ** 2,
@@ -203,7 +210,9 @@ def test_a_residual_that_is_exactly_zero(torch, kind):
         "scaled": lambda r: (weights * r * r).sum(),
     }[kind]
     x = from_torch(lambda x, a: penalty(x - a)).argmin(a, a)
-    assert torch.autograd.grad(x.sum(), a)[0].numpy() == pytest.approx(1, rel=0.02 if kind == "quartic" else 1e-6)
+    assert torch.autograd.grad(x.sum(), a)[0].numpy() == pytest.approx(
+        1, rel=0.02 if kind == "quartic" else 1e-6
+    )
 
 
 def test_edits_between_the_passes(torch):

@@ -1,6 +1,6 @@
 """Saving a run to a file as it goes, and resuming it from there."""
 
-from .contents import Snapshot
+from .contents import Limits, Snapshot, encode_state
 from .saving import Checkpoint
 
-__all__ = ["Checkpoint", "Snapshot"]
+__all__ = ["Checkpoint", "Limits", "Snapshot", "encode_state"]

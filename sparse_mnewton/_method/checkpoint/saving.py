@@ -19,7 +19,7 @@ from ..problem import Problem
 from ..state import State
 from ..workspace import Workspace
 from . import archive
-from .contents import Snapshot, decode, encode, saved_point
+from .contents import Limits, Snapshot, decode, encode, saved_point
 
 _SHARE = 0.02  # Saving takes at most this share of the time. A kill loses about this share of the run.
 _LONGEST = 60.0  # However long the run, it is saved after this many seconds, if the first rule allows.
@@ -35,9 +35,10 @@ _RESUMABLE = (
 class Checkpoint:
     """All methods are collective."""
 
-    def __init__(self, path: Path, problem: Problem) -> None:
+    def __init__(self, path: Path, problem: Problem, limits: Limits) -> None:
         """Read the file, if there is one, and refuse it unless it belongs to the problem."""
         self._path, self.problem, self._comm = path, problem, problem.space.comm
+        self._limits = limits
         self._header, self._arrays = archive.read(path, self._comm) or ({}, {})
         self._first_start = self._arrays.get("start", problem.start.x)
         self.point = self._saved_point() if self._header else None
@@ -45,23 +46,30 @@ class Checkpoint:
         # Like the other limits, maxiter applies to each call.
         options = replace(problem.options, maxiter=problem.options.maxiter + len(self.rows))
         self.problem = replace(problem, options=options)
-        self._resumed_work = sum(each["iterations"] for each in self._header.get("cg", []))
+        self._resumed_work = _work(self._header)
         self._due, self._is_signalled, self._has_warned = 0.0, False, False
 
     def _saved_point(self) -> Point:
         try:
-            found = saved_point(self.problem, self._header, self._arrays)
+            found = saved_point(self.problem, self._header, self._arrays, self._limits)
         except Stop as stop:
             need = "Resuming takes four evaluations." if stop.status is Status.EVALUATION_LIMIT else ""
             raise ValueError(f"The checkpoint {self._path} could not be resumed. {need or stop}") from None
         if isinstance(found, str):
-            raise archive.refusal(self._path, f"belongs to another problem: {found}")
+            raise self.refusal(found)
         return found
+
+    def refusal(self, difference: str) -> ValueError:
+        return archive.refusal(self._path, f"belongs to another problem: {difference}")
+
+    def contents(self) -> tuple[archive.Header, archive.Arrays]:
+        """It gives the arrays only once, so that they are freed."""
+        arrays, self._arrays = self._arrays, {}
+        return self._header, arrays
 
     def saved_state(self, workspace: Workspace) -> State | None:
         workspace.journal = Journal()
-        arrays, self._arrays = self._arrays, {}
-        return decode(self.problem, workspace, self.point, self._header, arrays) if self.point else None
+        return decode(self.problem, workspace, self.point, *self.contents()) if self.point else None
 
     def begin(self, snapshot: Callable[[], Snapshot]) -> None:
         """Save now, so that a bad path shows at once, and then whenever it is time."""
@@ -85,7 +93,9 @@ class Checkpoint:
 
     def _write(self, snapshot: Snapshot) -> str | None:
         started = time.perf_counter()
-        failure = archive.write(self._path, *encode(self.problem, snapshot, self._first_start), self._comm)
+        failure = archive.write(
+            self._path, *encode(self.problem, snapshot, self._first_start, self._limits), self._comm
+        )
         now = time.perf_counter()
         self._due = now + max((now - started) / _SHARE, min(_SHARE * snapshot.totals["total"], _LONGEST))
         return failure
@@ -98,17 +108,10 @@ class Checkpoint:
         if not (is_saved and stop.status in _RESUMABLE):
             return stop
         cause, advice = stop.message.partition(". ")[0].rstrip("."), "and the same call goes on from there"
-        if not snapshot or (
-            snapshot.state.point is self.point and self._work(snapshot.workspace) == self._resumed_work
-        ):
+        if not snapshot or (snapshot.point is self.point and _work(snapshot.header) == self._resumed_work):
             advice = "but this call has not got any further. Give each call more time or evaluations"
         message = f"{cause}. The run is saved in {self._path}, {advice}."
         return Stop(stop.status, message=message, curvature=stop.curvature)
-
-    def _work(self, workspace: Workspace) -> int:
-        """The iterations of CG at the resumed point."""
-        assert workspace.journal and self.point
-        return sum(each.iterations for each in workspace.journal.at(self.point.x))
 
     @contextmanager
     def deferring_sigterm(self) -> Iterator[None]:
@@ -136,3 +139,8 @@ class Checkpoint:
             yield
         finally:
             pass_on()
+
+
+def _work(header: archive.Header) -> int:
+    """The iterations of CG at the saved point."""
+    return sum(each["iterations"] for each in header.get("cg", []))

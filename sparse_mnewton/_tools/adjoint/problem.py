@@ -2,6 +2,8 @@
 
 import inspect
 import math
+from collections.abc import Mapping
+from types import SimpleNamespace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from ..._api.bounds import read_bounds
 from ..._base.extras import require
 from ..._base.space import RUNNING
 from ..._base.types import Vector
+from ..._constraints.reading import listed
 from ..shaped import as_bounds, covariance_shaped, minimize_shaped
 from .controls import RIESZ_MAPS, Controls
 
@@ -84,7 +87,7 @@ class AdjointProblem:
         The result's `x` holds new objects of the controls' types, and its `jac` one array for each control.
         The `options` are those of `minimize`, and `bounds` is as for `from_pyadjoint`. Pass `x0`, in the
         controls' types, for another start. Where the tape has no second derivatives, differences take their
-        place.
+        place. The `fun` of a constraint may be a `ReducedFunctional` of the same controls.
         """
         controls, start = self._controls, self._vector(options.pop("x0", self.x0))
         result = minimize_shaped(controls.restore, start, self._arguments(start, options), controls.split)
@@ -119,10 +122,29 @@ class AdjointProblem:
         if not options.keys() & {"metric", "precond"}:
             defaults |= self._inner_product
         self.fun(box.clip(start))  # A failure here is the user's to see, unlike one at a trial point.
+        given = listed(options.get("constraints"))
+        options["constraints"] = constraints = list(map(self._with_derivatives, given))
+        # A product needs the adjoint of its own functional on the tape, which another's gradient overwrites.
+        chosen = chosen or any(new is not old for new, old in zip(constraints, given, strict=True))
         # pyadjoint's Hessian fails where only some of the controls are differentiated.
         if "hessp" not in options and not chosen and self._has_hessian(box.clip(start)):
             defaults["hessp"] = self.hessp
         return defaults | options
+
+    def _with_derivatives(self, given: Any) -> Any:
+        """A constraint whose `fun` is a functional of the same controls."""
+        fields = given if isinstance(given, Mapping) else getattr(given, "__dict__", {})
+        if not hasattr(functional := fields.get("fun"), "controls"):
+            return given
+        if [id(each.control) for each in functional.controls] != [
+            id(each.control) for each in self._functional.controls
+        ]:
+            raise ValueError(
+                "A constraint's functional must have the objective's controls, in the same order."
+            )
+        row = AdjointProblem(functional, None, "l2")
+        fields = {**fields, "fun": row.fun, "jac": row.jac}
+        return fields if isinstance(given, Mapping) else SimpleNamespace(**fields)
 
     def fun(self, x: Vector) -> float:
         x = np.array(x, dtype=float)

@@ -56,6 +56,11 @@ class Backend(Protocol):
 
     def gauss_newton(self, x: Vector, args: Args) -> LinearMap: ...
 
+    def residual(self, x: Vector, args: Args) -> Vector: ...
+
+    def for_rows(self, rows: Callable[[Any], Any], n: int) -> tuple["Backend", "Backend"]:
+        """One with `rows` as its residual, and one with the objective yᵀrows(x) of n unknowns x and then y."""
+
     def argmin(self, request: Any, x0: Any, args: Args) -> Any:
         """The minimiser, as a value that the framework can differentiate."""
 

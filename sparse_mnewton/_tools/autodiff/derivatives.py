@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from scipy import sparse
 
+from ..._api.covariance import refuse_constraints
 from ..._base.box import Box
 from ..._base.meter import Meter
 from ..._base.space import Space
@@ -14,6 +15,7 @@ from ..._base.types import Vector
 from ..layout import Layout
 from ..shaped import as_bounds, covariance_shaped, minimize_shaped
 from .bridge import Bridge as Bridge  # Old pickles look for it here.
+from .constraints import differentiated
 from .implicit import Argmin
 
 if TYPE_CHECKING:
@@ -53,7 +55,8 @@ class DifferentiatedProblem(Derivatives):
 
         The `options` are those of `minimize`. `bounds` is a `Bounds` or a pair (low, high) for all the
         unknowns, or a tree of them like that of `x0`. Where the model cannot be differentiated twice,
-        differences of the gradient take the place of `hessp`.
+        differences of the gradient take the place of `hessp`. A constraint without `jac` is a function of the
+        same framework, which gets x in the shape of `x0`, and is differentiated.
         """
         layout, before = Layout.of(x0), Space()
         # The trial of the products counts as part of the run, and may take half of its evaluations.
@@ -85,11 +88,18 @@ class DifferentiatedProblem(Derivatives):
         derivative takes one solve with the Hessian, and unknowns on a bound stay there. The `options` are
         those of `minimize`. A solve that fails is a RuntimeError, and a singular Hessian a ValueError.
         """
+        refuse_constraints(options.get("constraints"), "argmin")
         call = Argmin(self, layout := Layout.of(x0), layout.box(options.get("bounds")), options)
         return self._bridge.backend.argmin(call, x0, args if isinstance(args, tuple) else (args,))
 
     def _arguments(
-        self, layout: Layout, x: Vector, args: Any, options: dict[str, Any], box: Box | None = None, before: Space | None = None
+        self,
+        layout: Layout,
+        x: Vector,
+        args: Any,
+        options: dict[str, Any],
+        box: Box | None = None,
+        before: Space | None = None,
     ) -> dict[str, Any]:
         """For a call that starts at the flat vector x. The products are tried in the space `before`."""
         args, before, options = args if isinstance(args, tuple) else (args,), before or Space(), dict(options)
@@ -112,6 +122,10 @@ class DifferentiatedProblem(Derivatives):
                 options[name] = flat(options[name], 1 if name == "hess" else 2)
         if options.get("bounds") is not None:
             options["bounds"] = as_bounds(box)
+        if "constraints" in options:
+            options["constraints"] = differentiated(
+                options["constraints"], self._bridge.backend, layout, box.clip(x)
+            )
         return functions | options | {"args": args}
 
     @property

@@ -5,7 +5,6 @@ cotangent w of x pulls back to −(H⁻¹w)ᵀ ∂g/∂θ.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 

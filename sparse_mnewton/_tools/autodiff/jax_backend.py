@@ -69,6 +69,18 @@ class JaxBackend:
     def gauss_newton(self, x: Vector, args: Args) -> LinearMap:
         return self._linear_map(_gauss_newton, x, args)
 
+    def residual(self, x: Vector, args: Args) -> Vector:
+        program, inputs = self._program(x, args)
+        return copied(program.run((_residual,), *inputs))
+
+    def for_rows(self, rows: Callable[[Any], Any], n: int) -> tuple["JaxBackend", "JaxBackend"]:
+        def paired(z: Any) -> Any:
+            return z[n:] @ jnp.concatenate(
+                [p for each in jax.tree.leaves(rows(z[:n])) for p in real_parts(each)]
+            )
+
+        return JaxBackend(None, rows, self._jit), JaxBackend(paired, None, self._jit)
+
     def argmin(self, request: Any, x0: Any, args: Args) -> Any:
         return jax_argmin.argmin(request, self._pull_back, x0, args)
 
@@ -177,6 +189,10 @@ def _kind(leaf: Any, numeric: Any) -> object:
 def _value(parts: Any, x: Any, inputs: Any) -> Any:
     others, r = parts(x, inputs)
     return others + jnp.sum(r**2) / 2
+
+
+def _residual(parts: Any, x: Any, inputs: Any) -> Any:
+    return parts(x, inputs)[1]
 
 
 def _with_pull_back(parts: Any, x: Any, inputs: Any) -> tuple[Any, Any]:

@@ -100,6 +100,15 @@ class TorchBackend:
 
         return product
 
+    def residual(self, x: Vector, args: Args) -> Vector:
+        with _recording_in_double():
+            return copied(self._parts(x, args)[2])
+
+    def for_rows(self, rows: Callable[[Any], Any], n: int) -> tuple["TorchBackend", "TorchBackend"]:
+        return TorchBackend(None, rows), TorchBackend(
+            lambda z: z[n:] @ torch.cat(_flat_parts(rows(z[:n]))), None
+        )
+
     def argmin(self, request: Any, x0: Any, args: Args) -> Any:
         return torch_argmin.argmin(request, lambda *given: self._gradient_with_graph(*given)[1], x0, args)
 

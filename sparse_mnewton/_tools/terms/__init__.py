@@ -1,6 +1,6 @@
 """Objectives that are sums over elements, each of which reads a few unknowns."""
 
-from .kinds import Energy, Residual
+from .kinds import Constraint, Energy, Residual
 from .problem import from_terms
 
-__all__ = ["Energy", "Residual", "from_terms"]
+__all__ = ["Constraint", "Energy", "Residual", "from_terms"]

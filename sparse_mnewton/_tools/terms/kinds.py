@@ -1,4 +1,4 @@
-"""The two kinds of term, as the user states them."""
+"""The kinds of term, as the user states them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -60,3 +60,33 @@ class Residual(Term):
         if loss not in _LOSSES:
             raise ValueError(f"Unknown loss {loss!r}. Choose one of {', '.join(map(repr, _LOSSES))}.")
         self.loss, self.scale = loss, positive(scale, "scale")
+
+
+class Constraint(Term):
+    """A kind of term for `from_terms`. It demands ``low ≤ function(x[index[e]], ...) ≤ high`` of each element.
+
+    Parameters
+    ----------
+    function : callable
+        Returns one element's value, a real scalar. It is written in JAX.
+    index, *data
+        As for `Energy`.
+    low, high : float or array_like, optional
+        The limits, for all the elements or for each. Give at least one, and make them equal for an equality.
+    summed : bool
+        If true, there is one constraint, on the sum over the elements, as for a volume.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        index: Any,
+        *data: Any,
+        low: Any = None,
+        high: Any = None,
+        summed: bool = False,
+    ) -> None:
+        super().__init__(function, index, *data)
+        if low is None and high is None:
+            raise ValueError("A Constraint needs low, high or both.")
+        self.low, self.high, self.summed = low, high, bool(summed)

@@ -16,13 +16,15 @@ from ..._base.process import replaced
 from ..._base.space import RUNNING
 from ..._base.status import Status
 from ..._base.types import Mask, Vector
+from ..._constraints.reading import listed
 from ..._direction.modes import NearNullspace
 from ..._problem.hessian import Fallback
 from ..autodiff.audit import Audit
 from ..layout import Layout, as_array
 from ..shaped import as_bounds, covariance_shaped, minimize_shaped
 from .assembly import Assembly
-from .kinds import GRADIENT, HESSIAN, JACOBIAN, VALUE, Term
+from .constraints import as_constraint
+from .kinds import GRADIENT, HESSIAN, JACOBIAN, VALUE, Constraint, Term
 
 if TYPE_CHECKING:
     from scipy.optimize import Bounds, OptimizeResult
@@ -45,8 +47,8 @@ def from_terms(
 
     Parameters
     ----------
-    terms : Energy, Residual or a sequence of them
-        The objective is the sum of all their elements.
+    terms : Energy, Residual, Constraint or a sequence of them
+        The objective is the sum of all the elements of the first two kinds.
     x0 : array_like
         The start, real or complex, of any shape. Each term's `index` picks along its first axis.
     bounds : (low, high) or scipy.optimize.Bounds, optional
@@ -83,6 +85,8 @@ def from_terms(
     terms = [terms] if isinstance(terms, Term) else terms
     if not (isinstance(terms, Sequence) and terms and all(isinstance(term, Term) for term in terms)):
         raise TypeError(f"terms must be an Energy, a Residual or a list of them, not {terms!r:.60}.")
+    if all(isinstance(term, Constraint) for term in terms):
+        raise ValueError("terms has only constraints. Add an Energy or a Residual to minimise.")
     start = as_array(x0)
     if start.dtype.kind not in "iufc" or not (start.ndim and start.size):
         raise TypeError(f"x0 must be one array of numbers, whose rows the terms pick, not {x0!r:.60}.")
@@ -113,6 +117,7 @@ class TermsProblem:
         self._layout = Layout.of(x0)
         self.x0, self._count = self._layout.flatten(x0), len(x0)
         self._terms: list[Elements] = []
+        self._listed = list(terms)
         self._read(terms)
         self._fixed = _fixed_mask(fixed, x0)
         self._given = self._layout.box(bounds)
@@ -126,6 +131,8 @@ class TermsProblem:
         from .elements import Elements  # It imports JAX.
 
         read = [Elements(term, number, self._layout.unflatten(self.x0)) for number, term in enumerate(terms)]
+        self._constraints = [each for each in read if isinstance(each._term, Constraint)]
+        read = [each for each in read if each not in self._constraints]
         nodes, self._width = [each.nodes for each in read], read[0].width
         if not (self._terms and all(map(np.array_equal, nodes, (each.nodes for each in self._terms)))):
             self._assembly = Assembly(nodes, self._count, self._width)
@@ -137,7 +144,8 @@ class TermsProblem:
         """Solve the terms as they now stand. The result's `x` and `jac` have the shape of the given `x0`.
 
         The `options` are those of `minimize`, and `bounds` is as for `from_terms`. Pass `x0` for another
-        start, which also gives the fixed unknowns their values.
+        start, which also gives the fixed unknowns their values. ``constraint_multipliers`` has an array for
+        each `Constraint`, and then for any `constraints` that you pass, which act on the flat vector.
         """
         start = self._vector(options.pop("x0", self.x0))
         box, arguments = self._arguments(start, options)
@@ -167,13 +175,20 @@ class TermsProblem:
         bounds = options.get("bounds", self.bounds)
         is_first = bounds is vars(self).get("_first_bounds", self.bounds)  # An older pickle lacks it.
         box = self._with_fixed(self._given if is_first else self._layout.box(bounds), start)
-        self._read([each._term for each in self._terms])
+        self._read(
+            vars(self).get("_listed") or [each._term for each in self._terms]
+        )  # An older pickle lacks it.
+        own = [as_constraint(each._term, each, self._fixed) for each in self._constraints]
         # Gauss–Newton is the better start for residuals. For energies, the true Hessian is.
         has_residuals = any(each.is_residual for each in self._terms)
         approximate = self.hess_approx if has_residuals else Fallback(self.hess_approx)
         functions = {"fun": self.fun, "jac": self.jac, "hess": self.hess, "hess_approx": approximate}
         modes = NearNullspace(options.get("near_nullspace"), self._width)
-        return box, functions | options | {"near_nullspace": modes, "bounds": _as_argument(box)}
+        return box, functions | options | {
+            "near_nullspace": modes,
+            "bounds": _as_argument(box),
+            "constraints": [*own, *listed(options.get("constraints"))],
+        }
 
     def fun(self, x: Vector) -> float:
         x = self._vector(x)

@@ -1,0 +1,96 @@
+"""What ends a constrained run, or else starts it afresh: the stopping test, a stall and a restoration."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._base.status import Evidence, Status, Stop, curvature_clause
+from .._base.types import Vector
+from .._direction.system import Indefinite
+from .._method.direction import NEGATIVE_CURVATURE
+from .iterate import Site
+from .newton import Newton
+from .restoration import restored
+from .saddles import curvature, escaped
+from .state import COLD, WARMEST, State, begin, counted, large_move, row_weights, with_model
+from .verdict import ACTIVE, answer_at, feasibility, negligible_shift, stationary
+
+RESTORATION = "restoration"
+_STALLED = 100  # Once no step makes any progress, the test passes within this multiple of its tolerances.
+# Each restoration lowers the violation by this factor more than the last, and restarts that much nearer to the
+# bounds, so that the run cannot cycle.
+_DEEPER, _MOST_RESTORATIONS = 0.1, 12
+_PLAIN = 1e-4  # A relative violation above this is not due to rounding, however the restoration has ended.
+_LIMITS = Status.ITERATION_LIMIT, Status.NON_FINITE
+_DEGENERATE = "Under constraints, their gradients may also vanish or become parallel there, so that no multipliers exist."
+
+
+def examined(state: State, newton: Newton, slack: float = 1.0) -> State | None:
+    """The last state, or one beyond a saddle, or None if the point does not pass."""
+    now, K, problem = state.now, newton.K, state.now.site.program.problem
+    try:
+        if not K.shift <= (tolerance := negligible_shift(newton)):  # It is NaN before any factorisation.
+            newton.shifted(lambda: None, tolerance, state.shift)
+        if not (found := stationary(now, newton, slack)):
+            return None
+        with problem.timings.stage("eigen"):
+            follows = problem.has_true and problem.options.check_curvature
+            evidence: Evidence | Vector = curvature(newton) if follows else "untested"
+    except Indefinite:
+        newton.shifted(lambda: None, K.shift, state.shift)  # The line search may solve again.
+        return None
+    if not isinstance(evidence, str):
+        if site := escaped(now, newton, evidence):
+            fresh = replace(begin(site, WARMEST**0.5 * COLD, now.y), shift=K.shift)
+            return _limited(state) or counted(_continuing(state, fresh), NEGATIVE_CURVATURE)
+        evidence = "incomplete"
+    why = "check_curvature is False" if problem.has_true else "only an approximate Hessian was given"
+    message = f"the constraints hold, {found[1]}{curvature_clause(evidence, why)}"
+    return replace(state, answer=found[0], stop=Stop(Status.CONVERGED, message, curvature=evidence))
+
+
+def stalled(state: State, newton: Newton, failure: Status) -> State:
+    return examined(state, newton, _STALLED) or replace(state, stop=Stop(failure, _DEGENERATE))
+
+
+def restarted(state: State) -> State:
+    """Minimise the violation. A local minimiser of it gets a second opinion, from the user's start."""
+    program, gain = state.now.site.program, _DEEPER ** (1 + state.restorations)
+    if state.restorations >= _MOST_RESTORATIONS:
+        return replace(state, stop=Stop(Status.LINE_SEARCH_FAILED, _DEGENERATE))
+    if limited := _limited(state):
+        return limited
+    site, stop = _restored(state.now.site, gain)
+    if (
+        stop
+        and state.nit
+        and not program.rows.is_linear
+        and (first := program.evaluate(program.problem.start.x))
+    ):
+        other, its_stop = _restored(first, min(gain, _PLAIN))
+        site, stop = (site, stop) if its_stop else (other, None)
+    if stop is None:
+        fresh = begin(site, max(COLD * gain / _DEEPER, WARMEST))
+        fresh = _continuing(state, with_model(fresh) if state.is_quasi_newton else fresh)
+        return counted(replace(fresh, restorations=state.restorations + 1), RESTORATION)
+    is_least = stop.status is Status.CONVERGED or (site.violation > _PLAIN and stop.status not in _LIMITS)
+    answer = answer_at(site, np.zeros(site.values.size), 0.0) if is_least else None
+    return replace(state, answer=answer, stop=Stop(Status.INFEASIBLE) if is_least else stop)
+
+
+def _restored(site: Site, gain: float) -> tuple[Site, Stop | None]:
+    """The end, with the reason if it is neither that much nearer to feasible nor all but feasible."""
+    program = site.program
+    x, stop = restored(program, site.point.x, row_weights(site, large_move(program, site.point.x)), gain)
+    if (end := program.evaluate(x)) is None:
+        return site, Stop(Status.NON_FINITE, "They lie where the constraints are more nearly met.")
+    return end, stop if end.violation > ACTIVE * feasibility(program) else None
+
+
+def _limited(state: State) -> State | None:
+    is_spent = state.nit >= state.now.site.program.problem.options.maxiter
+    return replace(state, stop=Stop(Status.ITERATION_LIMIT)) if is_spent else None
+
+
+def _continuing(old: State, fresh: State) -> State:
+    return replace(fresh, nit=old.nit, restorations=old.restorations)
