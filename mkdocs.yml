@@ -60,6 +60,7 @@ nav:
       - hessians.md
       - matrix-free.md
       - bounds.md
+      - constraints.md
       - sequences.md
       - uncertainty.md
       - preconditioning.md

@@ -13,7 +13,7 @@ from .problem import Array
 
 
 class Design(ABC):
-    """f and the constraints c ≤ 0 share one state. Each gradient that needs an adjoint costs one more solve."""
+    """f and the constraints c ≤ 0 share one state. A gradient that needs an adjoint costs one more solve."""
 
     x0: Array
     bounds: tuple[float, float] = (-np.inf, np.inf)
@@ -66,7 +66,7 @@ class Design(ABC):
 
 
 class HeatSink(Design):
-    """Place a given volume of conductor so that a heated plate stays coolest. Grey is penalised by a power."""
+    """Place a given volume of conductor so that a heated plate stays coolest. A power penalises grey."""
 
     bounds, volume, power = (0.0, 1.0), 0.4, 3.0
 

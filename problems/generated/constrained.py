@@ -1,7 +1,7 @@
 """Problems with constraints, built around a known minimiser and its multipliers.
 
-The Lagrangian is strictly convex, so that minimiser is the only one. Rows may be redundant, inactive or active
-without a force, each has a scale of its own, and the start is seldom feasible.
+The Lagrangian is strictly convex, so that minimiser is the only one. Rows may be redundant, inactive or
+active without a force. Each has a scale of its own, and the start is seldom feasible.
 """
 
 from dataclasses import dataclass

@@ -56,7 +56,7 @@ _MESSAGES = {
     ),
     Status.INFEASIBLE: (
         "The constraints could not be met: x is a local minimiser of their violation within the bounds. "
-        "Check that they agree with each other and with the bounds, or start nearer to a point that meets them."
+        "Check that they agree with each other and with the bounds, or start nearer to a feasible point."
     ),
     Status.CALLBACK: "The callback raised StopIteration. Restart from result.x to continue.",
 }

@@ -22,7 +22,7 @@ class Aim:
 
 
 def aim(state: State, newton: Newton, tol: float) -> Aim:
-    """Where a solve is cheap, Mehrotra's predictor chooses μ and corrects the step. Else the last step does."""
+    """μ follows from the last step's length or, where a solve is cheap, from Mehrotra's predictor."""
     now, barrier = state.now, state.now.site.program.barrier
     if not barrier.count:
         return Aim(newton.step(0.0, tol), 0.0, 0.0)

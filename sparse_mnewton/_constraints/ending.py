@@ -17,12 +17,12 @@ from .verdict import ACTIVE, answer_at, feasibility, negligible_shift, stationar
 
 RESTORATION = "restoration"
 _STALLED = 100  # Once no step makes any progress, the test passes within this multiple of its tolerances.
-# Each restoration lowers the violation by this factor more than the last, and restarts that much nearer to the
-# bounds, so that the run cannot cycle.
+# Each restoration lowers the violation by this factor more than the last, and restarts that much nearer to
+# the bounds, so that the run cannot cycle.
 _DEEPER, _MOST_RESTORATIONS = 0.1, 12
 _PLAIN = 1e-4  # A relative violation above this is not due to rounding, however the restoration has ended.
 _LIMITS = Status.ITERATION_LIMIT, Status.NON_FINITE
-_DEGENERATE = "Under constraints, their gradients may also vanish or become parallel there, so that no multipliers exist."
+_DEGENERATE = "The constraints' gradients may also vanish or be parallel there, so no multipliers exist."
 
 
 def examined(state: State, newton: Newton, slack: float = 1.0) -> State | None:

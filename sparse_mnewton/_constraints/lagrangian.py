@@ -169,7 +169,7 @@ class Lagrangians:
         return Operator(product, noise=H.noise)
 
     def _recovered(self, k: int, block: Any, product: LinearMap, steps: Vector, noise: float) -> Any:
-        """The Hessian is often diagonal. Otherwise it couples only unknowns that share a row of the Jacobian."""
+        """The Hessian is often diagonal. Otherwise it couples only unknowns that share a row of J."""
         n, rng = steps.size, self._problem.space.rng
         lengths = steps / steps.max()
 

@@ -64,7 +64,7 @@ class _Violation:
 
 
 def restored(program: Program, x: Vector, weights: Vector, gain: float) -> tuple[Vector, Stop | None]:
-    """A point whose violation is that fraction of x's, or else the last one, with the reason for ending there."""
+    """A point whose violation is that fraction of x's, or else the last one, with the reason."""
     outer, violation = program.problem, _Violation(program, weights)
     space = outer.space.plain()
     objective = Objective(violation.fun, violation.jac, (), space, outer.timings)

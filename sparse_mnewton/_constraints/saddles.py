@@ -44,7 +44,7 @@ def curvature(newton: Newton) -> Evidence | Vector:
 
 
 def escaped(now: Iterate, newton: Newton, way: Vector) -> Site | None:
-    """The farthest point along that way at which the Lagrangian falls as predicted, and the rows bend little."""
+    """The farthest point that way at which the Lagrangian falls as predicted, and the rows bend little."""
     site, program = now.site, now.site.program
     barrier, second = program.barrier, newton.K.curvature_along(way)
     length = max(site.size, min(program.problem.start_size or 1.0, 1.0))

@@ -110,7 +110,7 @@ def _inside(site: Site, push: float, length: float) -> Site:
 
 
 def with_model(state: State) -> State:
-    """Without a matrix, a gradient teaches more than a product does. But many sparse rows make each step dear."""
+    """Without a matrix, a gradient teaches more than a product. But many sparse rows make each step dear."""
     program = state.now.site.program
     problem = program.problem
     if not program.lagrangians.source.is_matrix_free or state.now.site.J.short_rows.size > SMALL:

@@ -96,7 +96,8 @@ def _tolerance(state: State, newton: Newton) -> float:
 
 def _moved(state: State, newton: Newton, direction: Step, shift: float, accepted: Accepted) -> State:
     old, new, xtol = state.now.site, accepted.iterate, state.now.site.program.problem.options.xtol
-    if state.model:
+    # Under a shift the curvature is negative, and a run of damped pairs would spoil the preconditioner.
+    if state.model and (state.is_quasi_newton or not shift):
         change = new.gradient[: old.g.size] - old.g - old.J.transposed(new.y)
         state.model.learn(new.site.point.x - old.point.x, change)
     moved = replace(

@@ -23,7 +23,7 @@ class Inheritance:
     answers: Answers = field(default_factory=Answers)
     upkeep: Upkeep = field(default_factory=Upkeep)
     radius: float = 0.0
-    # Under constraints, these are the multipliers of the last answer, and the solvers of the condensed matrix.
+    # Under constraints, these are the last answer's multipliers, and the solvers of the condensed matrix.
     multipliers: Vector | None = None
     models: Any = None
 

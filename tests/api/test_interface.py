@@ -118,8 +118,7 @@ def test_scipy_callbacks():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"constraints": {"type": "eq", "fun": sum}}, "constraints"),
-        ({"constraints": [optimize.LinearConstraint([1, 1], 0, 1)]}, "constraints"),
+        ({"constraints": {"type": "eq", "fun": sum}}, "constraint 0 has no Jacobian"),
         ({"hess": optimize.BFGS()}, "hess must be a function"),
         ({"jac": "2-point"}, "jac is required"),
     ],

@@ -68,8 +68,9 @@ def test_sequence_scenarios(ranks, group, tmp_path):
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
-def test_covariance_scenarios(ranks):
-    assert "finished" in passes(ranks, "tests/mpi/covariance_scenarios.py")
+@pytest.mark.parametrize("subject", ["covariance", "constraint"])
+def test_scenarios_of(ranks, subject, tmp_path):
+    assert "finished" in passes(ranks, f"tests/mpi/{subject}_scenarios.py", tmp_path)
 
 
 @every_size

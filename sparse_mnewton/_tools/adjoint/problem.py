@@ -134,7 +134,8 @@ class AdjointProblem:
     def _with_derivatives(self, given: Any) -> Any:
         """A constraint whose `fun` is a functional of the same controls."""
         fields = given if isinstance(given, Mapping) else getattr(given, "__dict__", {})
-        if not hasattr(functional := fields.get("fun"), "controls"):
+        functional: Any = fields.get("fun")
+        if not hasattr(functional, "controls"):
             return given
         if [id(each.control) for each in functional.controls] != [
             id(each.control) for each in self._functional.controls

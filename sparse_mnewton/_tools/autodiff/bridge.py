@@ -59,7 +59,7 @@ class Backend(Protocol):
     def residual(self, x: Vector, args: Args) -> Vector: ...
 
     def for_rows(self, rows: Callable[[Any], Any], n: int) -> tuple["Backend", "Backend"]:
-        """One with `rows` as its residual, and one with the objective yᵀrows(x) of n unknowns x and then y."""
+        """One with `rows` as its residual, and one with the objective yᵀrows(x) in x, of size n, and y."""
 
     def argmin(self, request: Any, x0: Any, args: Args) -> Any:
         """The minimiser, as a value that the framework can differentiate."""

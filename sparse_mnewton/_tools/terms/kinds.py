@@ -63,7 +63,7 @@ class Residual(Term):
 
 
 class Constraint(Term):
-    """A kind of term for `from_terms`. It demands ``low ≤ function(x[index[e]], ...) ≤ high`` of each element.
+    """A kind of term for `from_terms`. Element e must have ``low ≤ function(x[index[e]], ...) ≤ high``.
 
     Parameters
     ----------
