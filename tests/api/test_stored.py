@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.optimize import OptimizeResult, rosen, rosen_der
+from scipy.optimize import LinearConstraint, OptimizeResult, rosen, rosen_der
 
 import sparse_mnewton
 from sparse_mnewton import Status, plot_convergence
@@ -79,6 +79,20 @@ def test_a_checkpoint_and_a_warm_start(load, folder, tmp_path):
     assert stored.nit == 2 and stored.fun == pytest.approx(stored.history[-1]["fun"]) and stored.njev > 4
     result = sparse_mnewton.minimize(rosen, np.full(6, 2.0), warm_start=load("warm_start"), **options)
     assert result.success and result.x == pytest.approx(1) and result.history[:2] == stored.history
+
+
+@pytest.mark.parametrize("folder", VERSIONS[5:], ids=lambda path: path.name)
+def test_a_result_and_a_checkpoint_under_constraints(load, folder, tmp_path):
+    resumed = sparse_mnewton.minimize(
+        lambda x: np.cosh(x).sum(),
+        np.arange(6.0),
+        jac=np.sinh,
+        constraints=LinearConstraint(np.ones(6), lb=6),
+        checkpoint=shutil.copy(folder / "constrained.checkpoint", tmp_path),
+    )
+    for result in (load("constrained"), resumed):
+        assert result.success and result.x == pytest.approx(1)
+        assert result.constraint_multipliers[0] == pytest.approx(-np.sinh(1), rel=1e-5)
 
 
 def test_public_functions_and_classes(load):

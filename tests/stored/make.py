@@ -8,9 +8,11 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from scipy.optimize import rosen, rosen_der, rosen_hess
+from scipy.optimize import LinearConstraint, rosen, rosen_der, rosen_hess
 
 import sparse_mnewton as sm
+
+PLANE = {"jac": np.sinh, "constraints": LinearConstraint(np.ones(6), lb=6)}
 
 
 def bowl(n):
@@ -31,6 +33,7 @@ def things():
     start = [-1.2, 1.0]
     return {
         "result": sm.minimize(rosen, start, jac=rosen_der, hess=rosen_hess),
+        "constrained": sm.minimize(lambda x: np.cosh(x).sum(), np.arange(6.0), **PLANE),
         "statuses": list(sm.Status),
         "exception": raised(sm.minimize, rosen, start, jac=rosen_der, callback=lambda x: 1 / 0),
         "eigenvalues": sm.extreme_eigenvalues(np.diag([-1.0, 2.0, 5.0])),
@@ -49,3 +52,5 @@ if __name__ == "__main__":
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(thing))
     stored["study"].to_csv(folder / "study.csv")
     sm.minimize(rosen, np.full(6, 2.0), jac=rosen_der, maxiter=2, checkpoint=folder / "run.checkpoint")
+    path = folder / "constrained.checkpoint"
+    sm.minimize(lambda x: np.cosh(x).sum(), np.arange(6.0), maxiter=2, checkpoint=path, **PLANE)
