@@ -75,6 +75,7 @@ def covariance(
 
     Examples
     --------
+    >>> import numpy as np
     >>> H = np.array([[2.0, 1.0], [1.0, 1.0]])
     >>> C = covariance(lambda x: x @ H @ x / 2, [0.0, 0.0], jac=lambda x: H @ x, hess=lambda x: H)
     >>> C.diagonal().round(8), C.block([0, 1]).round(8).tolist()

@@ -207,7 +207,8 @@ class Inverse:
         curvature = self._curvature
         try:
             curvature.certify(self._doubt, iteration_limit(self.space.n))
-            v = self.space.random()
+            roots = curvature.space.roots  # In the scaled space, every unknown gets an equal share.
+            v = self.space.random() / (1.0 if roots is None else roots)
             for _ in range(2):
                 v = curvature.solve(curvature.space.mass(v), self._doubt, SolveTolerances(_UNSOLVED)).vector
         except Indefinite:

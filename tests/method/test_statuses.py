@@ -41,7 +41,7 @@ def failing_after(calls, function, error):
 
 
 def test_every_status_has_its_own_message():
-    assert len({Stop(status).message for status in Status}) == len(Status) == 11
+    assert len({Stop(status).message for status in Status}) == len(Status) == 12
 
 
 @pytest.mark.parametrize("maxiter", [0, 3])

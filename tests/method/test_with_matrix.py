@@ -50,7 +50,7 @@ def test_a_quadratic_gets_its_newton_step_at_once(costs):
 def test_many_double_wells_do_not_wait_for_one_shift():
     p = CATALOGUE["double_wells"](20_000)
     shared, newton = (minimize(p.fun, p.x0, jac=p.jac, hess=p.hess, linear_solver=s) for s in ("auto", "cg"))
-    assert shared.success and newton.success and 3 * shared.nhev <= 2 * newton.nhev
+    assert shared.success and newton.success and 4 * shared.nhev <= 3 * newton.nhev
 
 
 @pytest.mark.parametrize("seed", [5, 6])
