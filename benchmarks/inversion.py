@@ -69,7 +69,8 @@ def variances(cells: int, seed: int) -> tuple[float, ...]:
     """hIPPYlib's PDE solves and ours, the largest difference of the variances, and the error of each.
 
     hIPPYlib takes its tutorial's rank and oversampling, and the prior's exact variances. The errors are
-    against solves by CG, at some of the nodes.
+    against solves by CG, at some of the nodes. It runs on one rank, since hIPPYlib's exact variances hang
+    on two.
     """
     reduced = Reduced(model := conductivity_model(cells, seed))
     arguments, prior = reduced.arguments(), model.prior
@@ -86,10 +87,9 @@ def variances(cells: int, seed: int) -> tuple[float, ...]:
     del arguments["x0"]
     found = (C := covariance(x=x, **arguments)).diagonal()
     our_solves, nodes = solves(model) - before, np.linspace(0, x.size - 1, CHECKED, dtype=int)
-    is_first = reduced.comm.rank == 0
-    exact = np.array([(C @ (is_first * np.eye(1, x.size, i)[0]))[i] for i in nodes])
-    ratios = (found / peer, peer[nodes] / exact, found[nodes] / exact) if is_first else ()
-    return their_solves, our_solves, *reduced.comm.bcast([abs(each - 1).max() for each in ratios])
+    exact = np.array([(C @ np.eye(1, x.size, i)[0])[i] for i in nodes])
+    ratios = found / peer, peer[nodes] / exact, found[nodes] / exact
+    return their_solves, our_solves, *(abs(each - 1).max() for each in ratios)
 
 
 def print_variances(sizes: list[int]) -> None:

@@ -146,9 +146,8 @@ def test_the_hippylib_benchmark_at_a_small_size():
 
 
 @needs_hippylib
-@one_and_two
-def test_the_variances_are_hippylibs(ranks):
-    row = passes(ranks, "-c", "from benchmarks.inversion import variances as v; print(*v(8, 0))").split()
+def test_the_variances_are_hippylibs():
+    row = passes(1, "-c", "from benchmarks.inversion import variances as v; print(*v(8, 0))").split()
     their_solves, solves, difference, _, error = map(float, row[:5])
     assert solves < 0.6 * their_solves and difference < 0.02 and error < 0.015
 
