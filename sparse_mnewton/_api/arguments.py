@@ -15,7 +15,7 @@ from .._base.meter import FUNCTIONS, Costs
 from .._base.types import Vector
 from .._direction.modes import NearNullspace
 from .._direction.stage import SolverChoice
-from .._method.options import Options
+from .._method.options import DEFAULT_XTOL, Options
 from .._problem.hessian import Source
 
 _DEFAULT_MAXITER = 10_000
@@ -33,7 +33,7 @@ def read_options(
     max_evaluations: Any = None,
     check_curvature: Any = True,
     max_step: Any = None,
-    xtol: Any = 1e-5,
+    xtol: Any = DEFAULT_XTOL,
 ) -> Options:
     _choice(rule, "rule", ("adaptive", "paper"))
     if min_eigenvalue is not None:

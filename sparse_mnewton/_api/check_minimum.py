@@ -9,12 +9,10 @@ from typing import Any
 from .._base.status import Stop
 from .._base.types import Vector
 from .._constraints.reading import listed
-from .._method.options import Options
+from .._method.options import DEFAULT_XTOL, Options
 from .._problem.hessian import Source
 from .arguments import read_options
 from .minimize import minimize
-
-_USUAL_XTOL = 1e-5  # The run behind a check under constraints must be more accurate than the point.
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -114,7 +112,8 @@ def check_minimum(
 
     def options() -> Options:
         read = read_options("adaptive", gtol, None, None, None, None, None, xtol=xtol)
-        return replace(read, gtol=None, xtol=min(xtol / 10, _USUAL_XTOL)) if listed(constraints) else read
+        # The run behind a check under constraints must be more accurate than the point.
+        return replace(read, gtol=None, xtol=min(xtol / 10, DEFAULT_XTOL)) if listed(constraints) else read
 
     with open_problem(
         fun,

@@ -107,12 +107,15 @@ class Models:
         """A multiple of the metric or of I stands for W, unless the user has a preconditioner."""
         workspace, space, self.name = self._workspace, W.space, "cg"
         metric, precond = workspace.problem.space.metric, None if W.model else workspace.linear.precond
-        is_sparse = metric is not None and sparse.issparse(metric.matrix)
-        if precond is None and metric is not None and is_sparse:
+        if (
+            precond is None
+            and metric is not None
+            and sparse.issparse(metric.matrix)
+            and (J.short_rows.size or space.anywhere(added > 0))
+        ):
             M = metric_on_face(workspace.problem.space.on_face(space.free)).matrix
-            if J.short_rows.size or space.anywhere(added > 0):
-                scale = W.model.sigma if W.model else norm / float(metric.matrix.diagonal().max())
-                return self._inverse(x, W, scale * M, J, added, D, is_direct=True)
+            scale = W.model.sigma if W.model else norm / float(metric.matrix.diagonal().max())
+            return self._inverse(x, W, scale * M, J, added, D, is_direct=True)
         if J.short_rows.size:
             return self._inverse(x, W, None, J, added + norm, D)[0], metric is None
         if not (precond or metric):

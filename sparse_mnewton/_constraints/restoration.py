@@ -10,6 +10,7 @@ from .._base.status import Stop
 from .._base.types import Vector
 from .._direction.modes import NearNullspace
 from .._direction.stage import SolverChoice
+from .._method.options import DEFAULT_XTOL
 from .._method.step import initial_state, step
 from .._method.workspace import Workspace
 from .._problem.hessian import Hessians, Source
@@ -86,7 +87,7 @@ def restored(program: Program, x: Vector, weights: Vector, gain: float) -> tuple
         options=replace(
             outer.options,
             gtol=None,
-            xtol=min(outer.options.xtol, 1e-5),
+            xtol=min(outer.options.xtol, DEFAULT_XTOL),
             ftol=None,
             maxiter=_ITERATIONS,
             check_curvature=True,

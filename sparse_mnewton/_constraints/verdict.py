@@ -10,13 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._base.types import Vector
+from .._method.options import DEFAULT_XTOL
 from .iterate import Iterate, Program, Site
 from .newton import ROUNDING_SHIFT, Newton, Step
 
 FEASIBLE = 1e-9  # A row may be violated by this fraction of its size, under the default xtol.
 ACTIVE = 100  # Within this multiple of that, a row may have a multiplier, and an unknown is put on its bound.
 ACCURATE = 1e-4  # CG solves for the final step to this tolerance.
-_DEFAULT_XTOL = 1e-5
 _LEAST_FEASIBLE = 1e-13  # Rounding allows no tighter tolerance.
 _FLAT_STEP = 1e-8  # A gradient counts as zero if, under f's largest curvature, it moves x by this fraction.
 _UNSEEN = 1e-12  # A gain or a residual of this fraction of f's own is rounding.
@@ -33,7 +33,7 @@ class Answer:
 
 
 def feasibility(program: Program) -> float:
-    return max(FEASIBLE * program.problem.options.xtol / _DEFAULT_XTOL, _LEAST_FEASIBLE)
+    return max(FEASIBLE * program.problem.options.xtol / DEFAULT_XTOL, _LEAST_FEASIBLE)
 
 
 def negligible_shift(newton: Newton) -> float:

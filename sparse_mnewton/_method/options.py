@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+DEFAULT_XTOL = 1e-5
+
 
 @dataclass(frozen=True)
 class Options:
